@@ -1,0 +1,45 @@
+"""How kernels are compiled. They allocate nothing, count no references and release the GIL."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+
+from .cache import cached, digest
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+_KERNEL = OPTIONS | {"nogil": True, "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+
+
+def inlined(function: F) -> F:
+    """A part of a kernel that is copied into its callers."""
+    return numba.njit(**_KERNEL, no_cpython_wrapper=True, forceinline=True)(function)
+
+
+def compiled(function: F) -> F:
+    """A part of a kernel that is large or rarely reached."""
+    return numba.njit(**_KERNEL, no_cpython_wrapper=True)(function)
+
+
+class Kernel:
+    """A compiled function that Python calls. The call returns the CPU seconds that it took."""
+
+    def __init__(self, function: Callable[..., None]) -> None:
+        self._function = function
+        self._variants: dict[Any, Callable[..., None]] = {}
+
+    def __call__(self, *args: Any) -> float:
+        signature = tuple(numba.typeof(arg) for arg in args)
+        if signature not in self._variants:
+            self._variants[signature] = cached(
+                digest(self._function.__module__, self._function.__name__, str(signature)),
+                lambda folder: numba.njit(signature, cache=folder is not None, **_KERNEL)(self._function),
+            )
+        began = time.thread_time()
+        self._variants[signature](*args)
+        return time.thread_time() - began

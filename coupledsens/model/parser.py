@@ -1,0 +1,173 @@
+"""Text to expression trees, against a whitelist. Nothing is ever evaluated as Python."""
+
+from __future__ import annotations
+
+import functools
+import math
+import re
+import unicodedata
+
+from ..errors import InputError, unknown
+from .expression import Expr, apply, name, number
+
+MAX_LENGTH = 100_000
+MAX_NESTING = 150
+
+_UNARY = """exp expm1 exprel log log1p log2 log10 sqrt abs sign floor ceil round factorial
+    sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf"""
+ARITY = dict.fromkeys(_UNARY.split(), 1) | {"ln": 1, "pow": 2, "mod": 2, "where": 3, "pulse": 3}
+ARITY |= {"min": -1, "max": -1}  # two or more
+
+_COMPARISON, _NEGATION = 4, 7
+_INFIX = {
+    "or": (1, "or"),
+    "||": (1, "or"),
+    "and": (2, "and"),
+    "&&": (2, "and"),
+    "<": (_COMPARISON, "lt"),
+    "<=": (_COMPARISON, "le"),
+    ">": (_COMPARISON, "gt"),
+    ">=": (_COMPARISON, "ge"),
+    "==": (_COMPARISON, "eq"),
+    "!=": (_COMPARISON, "ne"),
+    "+": (5, "add"),
+    "-": (5, "sub"),
+    "*": (6, "mul"),
+    "/": (6, "div"),
+    "%": (6, "mod"),
+    "^": (8, "pow"),
+    "**": (8, "pow"),
+}
+_TOKEN = re.compile(
+    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    r"|(?P<name>[^\W\d]\w*|`[^`]+`)"
+    r"|(?P<sign>\*\*|<=|>=|==|!=|&&|\|\||[-+*/%^<>(),])"
+    r"|(?P<other>\S)"
+)
+_TYPOGRAPHY = str.maketrans(
+    dict.fromkeys("−–‐‑", "-") | dict.fromkeys("×·⋅∗", "*") | {"≤": "<=", "≥": ">=", "≠": "!=", "→": "->"}
+)
+
+
+def plain(text: str) -> str:
+    """Text with the signs of a typeset paper replaced by those of a keyboard."""
+    return unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY)
+
+
+def quoted(identifier: str) -> str:
+    """A name as an expression must spell it."""
+    bare = re.fullmatch(r"[^\W\d]\w*", identifier) and identifier not in ("and", "or", "not")
+    return identifier if bare else f"`{identifier}`"
+
+
+def parse(source: str | float) -> Expr:
+    if isinstance(source, bool) or not isinstance(source, str | int | float):
+        raise InputError(f"expected a number or an expression in quotes, not {source!r}")
+    if not isinstance(source, str):
+        return _finite(source)
+    if len(source) > MAX_LENGTH:
+        raise InputError(f"the expression has {len(source):,} characters; the limit is {MAX_LENGTH:,}")
+    return _Parser(plain(source)).whole()
+
+
+def _finite(value: str | float) -> Expr:
+    if not math.isfinite(float(str(value))):
+        raise InputError(f"{value} is not a finite number")
+    return number(float(value))
+
+
+class _Parser:
+    """Precedence climbing. Powers bind tighter than a leading minus, and group to the right."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self.tokens = [(match.lastgroup, match.group(), match.start()) for match in _TOKEN.finditer(text)]
+        self.tokens.append(("end", "", len(text)))
+        self.position = self.depth = 0
+
+    def whole(self) -> Expr:
+        result = self.expression()
+        if self.next:
+            raise self.unexpected("an operator")
+        return result
+
+    @property
+    def next(self) -> str:
+        return self.tokens[self.position][1]
+
+    def take(self, text: str) -> bool:
+        found = self.next == text
+        self.position += found
+        return found
+
+    def unexpected(self, wanted: str) -> InputError:
+        _, text, column = self.tokens[self.position]
+        excerpt = self.text[max(0, column - 60) : column + 40]
+        found = f"{text!r} at character {column + 1}" if text else "the end"
+        return InputError(f"expected {wanted} but found {found} of {excerpt!r}")
+
+    def expression(self, weakest: int = 0) -> Expr:
+        self.depth += 1
+        if self.depth > MAX_NESTING:
+            raise InputError(f"the expression is nested more than {MAX_NESTING} deep")
+        left, compared = self.operand(), None
+        while self.next in _INFIX and _INFIX[self.next][0] >= weakest:
+            strength, op = _INFIX[self.next]
+            self.position += 1
+            right = self.expression(_NEGATION if op == "pow" else strength + 1)
+            if strength == _COMPARISON and compared is not None:  # a < b < c, as in mathematics
+                left = apply("and", left, apply(op, compared, right))
+            else:
+                left = _call(op, [left, right])
+            compared = right if strength == _COMPARISON else None
+        self.depth -= 1
+        return left
+
+    def operand(self) -> Expr:
+        if self.take("-"):
+            return -self.expression(_NEGATION)
+        if self.take("+"):
+            return self.expression(_NEGATION)
+        if self.take("not"):
+            return apply("not", self.expression(_COMPARISON))
+        if self.take("("):
+            return self.closed(self.expression())
+        kind, text, _ = self.tokens[self.position]
+        if kind not in ("number", "name") or text in _INFIX:
+            raise self.unexpected("a number, a name or '('")
+        self.position += 1
+        if kind == "number":
+            return _finite(text)
+        return self.call(text) if self.take("(") else name(text.strip("`"))
+
+    def closed(self, inside: Expr) -> Expr:
+        if not self.take(")"):
+            raise self.unexpected("')'")
+        return inside
+
+    def call(self, function: str) -> Expr:
+        if function not in ARITY:
+            raise unknown("function", function, ARITY)
+        args = [self.expression()]
+        while self.take(","):
+            args.append(self.expression())
+        wanted = ARITY[function]
+        if len(args) != wanted and not (wanted < 0 and len(args) > 1):
+            count = {-1: "two or more arguments", 1: "one argument"}.get(wanted, f"{wanted} arguments")
+            raise InputError(f"{function}() takes {count}, not {len(args)}")
+        return self.closed(_call(function, args))
+
+
+def _call(op: str, args: list[Expr]) -> Expr:
+    """Spell conveniences in terms of the few operations that the rest of the package knows."""
+    if op == "pulse":
+        return apply("and", apply("ge", args[0], args[1]), apply("lt", args[0], args[2]))
+    if op == "mod":
+        return args[0] - args[1] * apply("floor", args[0] / args[1])
+    if op == "round":
+        return apply("floor", args[0] + number(0.5))
+    if op == "sign":
+        return apply("gt", args[0], number(0)) - apply("lt", args[0], number(0))
+    if op in ("min", "max"):
+        return functools.reduce(lambda left, right: apply(op, left, right), args)
+    return apply("log" if op == "ln" else op, *args)

@@ -1,0 +1,1 @@
+"""Time-stepping approximations for large counts. None of them is ever chosen by default."""

@@ -1,0 +1,154 @@
+"""Choosing an engine for a problem, running it on a range of replicates, and explaining its faults."""
+
+from __future__ import annotations
+
+import functools
+import importlib
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import RunError
+from ..model.evaluate import Floats
+from ..model.initial import Start
+from . import general
+from .events import MOST_AT_ONCE
+from .fast import direct, tabulated, thinning
+from .problem import Engine, Problem
+from .run import STATUS, TALLY, Fault, Run
+from .streams import start_uniforms, stream_key
+
+_FAST_PATHS = {
+    "any": (direct.prepare, thinning.prepare),
+    "split": (thinning.prepare,),
+    "reaction clocks": (functools.partial(tabulated.prepare, one_clock=False),),
+    "total clock": (functools.partial(tabulated.prepare, one_clock=True),),
+}
+_OWN_ENGINES = {"mean-field": ".mean_field", "langevin": ".approximate.langevin", "shielded": ".approximate.shielded"}
+_START, _CLOCKS = 0, 1
+
+
+class Stopped(Exception):
+    """The stop flag ended a batch."""
+
+
+class Recording(NamedTuple):
+    sample_times: Floats
+    spike_times: bool
+
+
+def engine_for(problem: Problem) -> Engine:
+    method, law = problem.numerics.method, problem.clocks._fast_path
+    if method in _OWN_ENGINES:
+        return importlib.import_module(_OWN_ENGINES[method], __package__).prepare(problem)
+    if problem.numerics.fast_paths and method != "piecewise-constant" and (method, law) != ("rtc", "split"):
+        for prepare in _FAST_PATHS.get(law or "", ()):
+            if engine := prepare(problem):
+                return engine
+    return general.prepare(problem)
+
+
+def launch(
+    problem: Problem,
+    engine: Engine,
+    labels: tuple[int, ...],
+    replicates: range,
+    recording: Recording,
+    stop: NDArray[np.bool_],
+    spike_capacity: int = 256,
+) -> tuple[Run, float]:
+    """The finished paths and their CPU time. `labels` start with the seed, and select the streams."""
+    numerics, rows = problem.numerics, len(replicates) * problem.paths
+    state = np.stack([_draw(start, labels, replicates) for start in problem.starts], axis=1).reshape(rows, -1)
+    run = Run(
+        key=stream_key(*labels, _CLOCKS),
+        first_replicate=replicates.start,
+        replicates=len(replicates),
+        paths=problem.paths,
+        ends=problem.ends,
+        phases=problem.phases,
+        burn_in=numerics.burn_in,
+        early_end=numerics.early_end,
+        spike_variable=problem.spike_variable,
+        threshold=numerics.spike_threshold,
+        rearm=numerics.spike_rearm,
+        sample_times=recording.sample_times,
+        tolerance=numerics.tolerance,
+        max_jumps=numerics.max_jumps,
+        basis=problem.basis,
+        stop=stop,
+        status=np.zeros(1, STATUS),
+        work=np.zeros(len(replicates), np.int64),
+        state=state,
+        tally=np.zeros(rows, TALLY),
+        integrals=np.zeros((rows, 3, len(problem.averaged))),
+        samples=np.zeros((rows, len(recording.sample_times), state.shape[1])),
+        spike_times=np.zeros((rows, spike_capacity if recording.spike_times else 0)),
+        controls=np.zeros((rows, problem.basis.size)),
+        pending=np.zeros((problem.paths, problem.basis.weights.shape[1])),
+    )
+    seconds = engine.simulate(run)
+    if run.status[0]["fault"] == Fault.STOPPED:
+        raise Stopped
+    if run.status[0]["fault"]:
+        raise RunError(_explain(problem, run, labels[0]))
+    if recording.spike_times and run.tally["spikes"].max() > spike_capacity:
+        return launch(problem, engine, labels, replicates, recording, stop, int(run.tally["spikes"].max()))
+    return run, seconds
+
+
+def _draw(start: Start, labels: tuple[int, ...], replicates: range) -> Floats:
+    """Initial states. Multinomials are drawn by inversion, so paths with the same labels start close."""
+    state = np.tile(start.mean, (len(replicates), 1))
+    if not start.populations:
+        return state
+    from scipy.stats import binom
+
+    uniforms = start_uniforms(stream_key(*labels, _START), replicates, state.shape[1])
+    for first, count, probabilities in start.populations:
+        left = np.full(len(replicates), float(count))
+        tails = np.cumsum(probabilities[::-1])[::-1]
+        for column, share, tail in zip(range(first, state.shape[1]), probabilities, tails, strict=False):
+            drawn = binom.ppf(uniforms[:, column], left, share / tail) if share < tail else left.copy()
+            state[:, column] = np.where((left > 0) & (share > 0), drawn, 0.0)
+            left -= state[:, column]
+    return state
+
+
+def _explain(problem: Problem, run: Run, seed: int) -> str:
+    status, system = run.status[0], problem.system
+    index, value, limit = int(status["index"]), float(status["value"]), run.max_jumps
+    match Fault(status["fault"]):
+        case Fault.PROPENSITY:
+            state = f"turned negative ({value:.3g})" if value < 0 else f"became {value}"
+            cause = f"the propensity of reaction {system.reactions[index].name!r} {state}"
+        case Fault.NEGATIVE_COUNT:
+            cause = (
+                f"reaction {system.reactions[index].name!r} would make {system.variables[int(value)]} negative; "
+                "its propensity must be 0 when too few are left"
+            )
+        case Fault.FLOW:
+            cause = f"the variable {system.variables[index]} cannot be integrated past {value:.6g}: it blows up, or its derivative is undefined"
+        case Fault.AVERAGE:
+            cause = "an averaged expression or a propensity cannot be integrated: it blows up or is undefined"
+        case Fault.JUMP_LIMIT:
+            cause = (
+                f"a path {'passed' if value > limit else 'is on course to pass'} the limit of {limit:,} jumps; "
+                "if the model does not explode, raise --max-jumps"
+            )
+        case Fault.STEP_LIMIT:
+            cause = (
+                f"a path is on course to need far more than {limit:,} integration steps: the model is very "
+                "stiff or chatters at a discontinuity; raise --max-jumps to go on regardless"
+            )
+        case Fault.ASSIGNMENT:
+            event, target = [(event, target) for event in system.events for target in event.assignments][index]
+            kind = "a count" if target in system.species else "finite"
+            cause = f"event {event.name!r} would set {target} to {value:g}, which is not {kind}"
+        case Fault.EVENT_LOOP:
+            cause = f"event {system.events[index].name!r} and others fired {MOST_AT_ONCE} times at one instant"
+        case _:
+            cause = f"the time stepping of {system.variables[index]} became unstable; lower --time-step"
+    replicate = run.first_replicate + int(status["row"]) // run.paths
+    return f"{cause} (at t = {status['time']:.6g}, replicate {replicate}, seed {seed})"
