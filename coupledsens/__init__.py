@@ -1,0 +1,100 @@
+"""How the outputs of a stochastic model depend on its parameters.
+
+>>> import coupledsens as cs
+>>> result = cs.sensitivity("morris-lecar", cs.FiringRate(), "I_app", precision="2%", seed=1)
+>>> result.table  # doctest: +SKIP
+
+The names in `__all__` are the public interface. Submodules are not.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from .version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from .couplers import CFD, CRN, CRP, Coupler, Independent
+    from .errors import CoupledsensError, DiagnosticWarning, InputError, Interrupted, RunError
+    from .estimators.derivatives import compare, sensitivity
+    from .estimators.means import simulate
+    from .estimators.result import Result
+    from .estimators.storage import load_result
+    from .formats import builtin_models, load_model
+    from .functionals import (
+        Average,
+        Final,
+        FiringRate,
+        FirstSpikeTime,
+        Functional,
+        ISICV,
+        ISIMean,
+        ISIVariance,
+        PathFunction,
+        SpikeCount,
+        StationaryISICV,
+        StationaryISIMean,
+        StationaryISIVariance,
+    )
+    from .master import density
+    from .model.description import Model
+
+__all__ = [
+    "Average",
+    "CFD",
+    "CRN",
+    "CRP",
+    "CoupledsensError",
+    "Coupler",
+    "DiagnosticWarning",
+    "Final",
+    "FiringRate",
+    "FirstSpikeTime",
+    "Functional",
+    "ISICV",
+    "ISIMean",
+    "ISIVariance",
+    "Independent",
+    "InputError",
+    "Interrupted",
+    "Model",
+    "PathFunction",
+    "Result",
+    "RunError",
+    "SpikeCount",
+    "StationaryISICV",
+    "StationaryISIMean",
+    "StationaryISIVariance",
+    "builtin_models",
+    "compare",
+    "density",
+    "load_model",
+    "load_result",
+    "sensitivity",
+    "simulate",
+]
+
+# Searched on first use, lightest first, so that `--help` does not wait for Numba and pandas.
+_HOMES = (
+    ".errors",
+    ".formats",
+    ".couplers",
+    ".functionals",
+    ".estimators.means",
+    ".estimators.derivatives",
+    ".estimators.storage",
+    ".master",
+)
+
+
+def __getattr__(name: str) -> Any:
+    for home in _HOMES if name in __all__ else ():
+        if found := vars(importlib.import_module(home, __name__)).get(name):
+            globals()[name] = found
+            return found
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -54,12 +54,30 @@ class _ReferenceFields(AttributeTemplate):  # type: ignore[misc]
 @lower_getattr_generic(Reference)
 def _load_field(context: Any, builder: Any, kind: Reference, value: Any, name: str) -> Any:
     address = cgutils.gep_inbounds(builder, value, 0, kind.target.fields.index(name))
-    return address if isinstance(kind.field(name), Reference) else builder.load(address)
+    return address if isinstance(kind.field(name), Reference) else _load_constant(builder, address)
+
+
+def _load_constant(builder: Any, address: Any) -> Any:
+    """A tuple's fields never change. Told so, LLVM moves their loads and index arithmetic out of loops."""
+    kind = address.type.pointee
+    if not isinstance(kind, ir.Aggregate):
+        value = builder.load(address)
+        value.set_metadata("invariant.load", builder.module.add_metadata([]))
+        return value
+    value = kind(None)
+    for i in range(len(kind.elements)):
+        value = builder.insert_value(
+            value, _load_constant(builder, cgutils.gep_inbounds(builder, address, 0, i)), i
+        )
+    return value
 
 
 def _by_reference(_: Any, bundle: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return cgutils.alloca_once_value(builder, args[0])
+        address = cgutils.alloca_once_value(builder, args[0])
+        # An empty instruction that reads the memory keeps the constant loads below this one store.
+        barrier = ir.FunctionType(address.type, [address.type])
+        return builder.asm(barrier, "", "=r,0,~{memory}", [address], side_effect=True)
 
     return Reference(bundle)(bundle), generate
 

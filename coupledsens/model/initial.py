@@ -32,7 +32,9 @@ class Start(NamedTuple):
 
 def whole(value: float, least: int = 0) -> int:
     """A count. Only rounding error is forgiven."""
-    if not least - 1e-9 <= value < LARGEST_COUNT or not math.isclose(value, round(value), rel_tol=1e-13, abs_tol=1e-9):
+    if not least - 1e-9 <= value < LARGEST_COUNT or not math.isclose(
+        value, round(value), rel_tol=1e-13, abs_tol=1e-9
+    ):
         raise InputError(f"a count must be a whole number from {least} to 2^53, not {value:.15g}")
     return round(value)
 
@@ -53,12 +55,18 @@ def initial_law(system: System, parameters: Mapping[str, float]) -> Start:
             else:
                 occupancy = _given(channel, channel.initial, count, values)
         if channel.stochastic and channel.initial is None:
-            populations.append(Population(system.variables.index(channel.states[0]), int(count), occupancy / count))
+            populations.append(
+                Population(system.variables.index(channel.states[0]), int(count), occupancy / count)
+            )
         if channel.variables == channel.states:
             values |= dict(zip(channel.states, occupancy, strict=True))
         else:
-            values |= {g: occupancy @ gate.open_in_state / (gate.power * count) for g, gate in channel.gates.items()}
-    return Start(np.array([values[label] for label in system.variables], dtype=np.float64), tuple(populations))
+            values |= {
+                g: occupancy @ gate.open_in_state / (gate.power * count) for g, gate in channel.gates.items()
+            }
+    return Start(
+        np.array([values[label] for label in system.variables], dtype=np.float64), tuple(populations)
+    )
 
 
 def _value(formula: Expr, values: Mapping[str, float]) -> float:
@@ -78,7 +86,9 @@ def _given(channel: Channel, counts: dict[int, Expr], count: float, values: Mapp
             occupancy[state] = whole(value) if channel.stochastic or value < 0 else value
     rest = count - occupancy.sum()
     if rest < -1e-9 or (rest > 1e-9 and 0 in counts):
-        raise InputError(f"the initial counts add up to {occupancy.sum():g}, but there are {count:g} channels")
+        raise InputError(
+            f"the initial counts add up to {occupancy.sum():g}, but there are {count:g} channels"
+        )
     occupancy[0] += max(rest, 0.0)
     return occupancy
 

@@ -66,7 +66,9 @@ def clockwork(clocks: Clocks, paths: int, reactions: int) -> Clockwork:
     count = clocks.clocks(paths, reactions) if reactions else 0
     intensities, tick = _compile(clocks.intensities, clocks.tick)
     fired = np.zeros(paths, np.int64)
-    return Clockwork(intensities.address, tick.address, clocks.marked, np.zeros(count), new_streams(count + 1), fired)
+    return Clockwork(
+        intensities.address, tick.address, clocks.marked, np.zeros(count), new_streams(count + 1), fired
+    )
 
 
 @functools.cache
@@ -81,7 +83,11 @@ def _compile(intensities: Callable[..., None], tick: Callable[..., None]) -> tup
         tick(clock, mark, numba.carray(propensities, (paths, reactions)), numba.carray(fired, paths))
 
     def build(folder: Path | None) -> tuple[Any, Any]:
-        whole, reals, wholes = numba.int64, numba.types.CPointer(numba.float64), numba.types.CPointer(numba.int64)
+        whole, reals, wholes = (
+            numba.int64,
+            numba.types.CPointer(numba.float64),
+            numba.types.CPointer(numba.int64),
+        )
         shared = whole, whole, reals, whole
         options = {"error_model": "numpy", "cache": folder is not None}
         return (
@@ -108,7 +114,14 @@ def find_intensities(clocks: Clockwork, propensities: Floats, stage: int, out: F
     """Both arrays have a leading axis of integrator stages."""
     _, paths, reactions = propensities.shape
     if reactions:
-        call(clocks.intensities, paths, reactions, at(propensities, stage), len(clocks.remaining), at(out, stage))
+        call(
+            clocks.intensities,
+            paths,
+            reactions,
+            at(propensities, stage),
+            len(clocks.remaining),
+            at(out, stage),
+        )
 
 
 @inlined

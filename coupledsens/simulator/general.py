@@ -31,14 +31,17 @@ from .run import Fault, carry_on, fail
 
 
 def prepare(problem: Problem) -> Engine:
-    return Engine("general", lambda run: _simulate(group_of(problem, run, problem.paths)), iteration_cost(problem))
+    return Engine(
+        "general", lambda run: _simulate(group_of(problem, run, problem.paths)), iteration_cost(problem)
+    )
 
 
 def iteration_cost(problem: Problem) -> float:
     reactions = len(problem.system.reactions)
     size = problem.paths * (reactions + 2 * len(problem.system.derivatives))
     size += problem.clocks.clocks(problem.paths, reactions)
-    return 8.0 * problem.paths + 0.9 * size if problem.code.moves_between_jumps else 1.2 + 0.07 * size
+    cost = 8.0 * problem.paths + 0.9 * size if problem.code.moves_between_jumps else 1.0 + 0.05 * size
+    return cost + problem.paths * problem.control_cost
 
 
 @Kernel
@@ -94,7 +97,9 @@ def _wait(group: Group, longest: float) -> tuple[int, float]:
         while sample_due(run, row, now.t + elapsed):
             take_sample(run, row)
         for i in range(run.integrals.shape[2]):
-            run.integrals[row, run.phases[now.epoch], i] += elapsed * group.flow[0, path, group.continuous + i]
+            run.integrals[row, run.phases[now.epoch], i] += (
+                elapsed * group.flow[0, path, group.continuous + i]
+            )
         for k in range(run.pending.shape[1]):
             run.pending[path, k] -= elapsed * group.propensity[0, path, k]
     return clock, elapsed
@@ -132,7 +137,9 @@ def _observe(group: Group, path: int, h: float, fraction: float) -> None:
     while sample_due(run, row, now.t + h * fraction):
         sample = take_sample(run, row)
         for i in range(group.continuous):
-            run.samples[row, sample, i] += value(quartic(group.flow, path, i, h), (run.sample_times[sample] - now.t) / h)
+            run.samples[row, sample, i] += value(
+                quartic(group.flow, path, i, h), (run.sample_times[sample] - now.t) / h
+            )
     if 0 <= run.spike_variable < group.continuous:
         level, change = spike_level(run, row), quartic(group.flow, path, run.spike_variable, h)
         turn = turning_point(change, fraction)

@@ -16,7 +16,7 @@ from .events import Events, events_of
 from .problem import Problem, sparse
 from .run import Fault, Records, Run, Stoichiometry, fail
 
-_NOW = np.dtype([("t", "f8"), ("step", "f8"), ("epoch", "i8"), ("row", "i8"), ("evaluated", "i8")])
+_NOW = np.dtype([("t", "f8"), ("step", "f8"), ("epoch", "u4"), ("row", "u4"), ("evaluated", "i8")])
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -86,7 +86,10 @@ def reset(group: Group, row: int) -> None:
 @inlined
 def _evaluate(group: Group, stage: int, t: float) -> None:
     for path in range(group.moving):
-        constants, propensity = at(group.constants, group.now[0].epoch, path), at(group.propensity, stage, path)
+        constants, propensity = (
+            at(group.constants, group.now[0].epoch, path),
+            at(group.propensity, stage, path),
+        )
         call(group.rates, t, at(group.trial, path), constants, at(group.flow, stage, path), propensity)
     for path in range(0 if group.holding else group.moving, len(group.held)):
         for k in range(group.held.shape[1]):
@@ -126,7 +129,14 @@ def _read_landmarks(group: Group, slot: int, t: float) -> None:
     if group.landmarks:
         for path in range(group.moving):
             marks = at(group.marks, slot, path)
-            call(group.landmarks, t, at(group.trial, path), at(group.constants, group.now[0].epoch, path), marks, marks)
+            call(
+                group.landmarks,
+                t,
+                at(group.trial, path),
+                at(group.constants, group.now[0].epoch, path),
+                marks,
+                marks,
+            )
 
 
 @inlined
@@ -183,7 +193,9 @@ def _error(group: Group, h: float) -> tuple[float, int, int]:
             if not error <= worst and worst < math.inf:
                 worst, worst_path, worst_entry = error if error < math.inf else math.inf, path, i
     for clock in range(group.intensity.shape[2]):  # a hazard is measured in mean waiting times
-        worst = max(worst, local_error(group.intensity, 0, clock, h) / max(1.0, h * group.intensity[0, 0, clock]))
+        worst = max(
+            worst, local_error(group.intensity, 0, clock, h) / max(1.0, h * group.intensity[0, 0, clock])
+        )
     return worst / group.run.tolerance, worst_path, worst_entry
 
 

@@ -25,7 +25,13 @@ _FAST_PATHS = {
     "reaction clocks": (functools.partial(tabulated.prepare, one_clock=False),),
     "total clock": (functools.partial(tabulated.prepare, one_clock=True),),
 }
-_OWN_ENGINES = {"mean-field": ".mean_field", "langevin": ".approximate.langevin", "shielded": ".approximate.shielded"}
+_OWN_ENGINES = {
+    "mean-field": ".mean_field",
+    "langevin": ".approximate.langevin",
+    "shielded": ".approximate.shielded",
+    "leap": ".approximate.leaping",
+    "exact-and-leap": ".approximate.last_level",
+}
 _START, _CLOCKS = 0, 1
 
 
@@ -143,11 +149,15 @@ def _explain(problem: Problem, run: Run, seed: int) -> str:
                 "stiff or chatters at a discontinuity; raise --max-jumps to go on regardless"
             )
         case Fault.ASSIGNMENT:
-            event, target = [(event, target) for event in system.events for target in event.assignments][index]
+            event, target = [(event, target) for event in system.events for target in event.assignments][
+                index
+            ]
             kind = "a count" if target in system.species else "finite"
             cause = f"event {event.name!r} would set {target} to {value:g}, which is not {kind}"
         case Fault.EVENT_LOOP:
-            cause = f"event {system.events[index].name!r} and others fired {MOST_AT_ONCE} times at one instant"
+            cause = (
+                f"event {system.events[index].name!r} and others fired {MOST_AT_ONCE} times at one instant"
+            )
         case _:
             cause = f"the time stepping of {system.variables[index]} became unstable; lower --time-step"
     replicate = run.first_replicate + int(status["row"]) // run.paths

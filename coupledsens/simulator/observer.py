@@ -6,7 +6,7 @@ import math
 
 from ..compiler.jit import compiled, inlined
 from .controls import settle
-from .run import Fault, Run, fail
+from .run import Fault, Run, fail, unsigned
 from .streams import Words, seed
 
 
@@ -17,11 +17,17 @@ def begin_replicate(run: Run, replicate: int, streams: Words) -> int:
     status = run.status[0]
     status.work, status.patrols, status.patrolled_at = 0, 0, 0.0
     for row in range(replicate * run.paths, (replicate + 1) * run.paths):
-        tally = run.tally[row]
-        tally.first_spike = tally.last_spike = tally.spanning_isi = math.nan
-        tally.armed = run.spike_variable >= 0 and run.state[row, run.spike_variable] < run.threshold
-        tally.cell = -1
-    return replicate * run.paths
+        begin_path(run, row)
+    return unsigned(replicate * run.paths)
+
+
+@inlined
+def begin_path(run: Run, row: int) -> None:
+    tally = run.tally[row]
+    tally.first_spike = tally.last_spike = tally.spanning_isi = math.nan
+    tally.armed = run.spike_variable >= 0 and run.state[row, run.spike_variable] < run.threshold
+    tally.next_sample_time = run.sample_times[0] if len(run.sample_times) else math.inf
+    tally.cell = -1
 
 
 @compiled
@@ -83,8 +89,7 @@ def follow_jump(run: Run, row: int, t: float, before: float) -> None:
 
 @inlined
 def sample_due(run: Run, row: int, until: float) -> bool:
-    index = run.tally[row].next_sample
-    return index < len(run.sample_times) and run.sample_times[index] < until
+    return run.tally[row].next_sample_time < until
 
 
 @compiled
@@ -94,4 +99,7 @@ def take_sample(run: Run, row: int) -> int:
     for i in range(run.state.shape[1]):
         run.samples[row, index, i] = run.state[row, i]
     run.tally[row].next_sample += 1
+    run.tally[row].next_sample_time = (
+        run.sample_times[index + 1] if index + 1 < len(run.sample_times) else math.inf
+    )
     return index

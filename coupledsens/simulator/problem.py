@@ -36,6 +36,7 @@ class Numerics:
     spike_variable: str | None
     spike_threshold: float
     spike_rearm: float
+    refinements: int = 0  # multilevel: how often the tau-leap step of the first path is refined
 
     @property
     def early_end(self) -> float:
@@ -94,6 +95,12 @@ class Problem:
         return len(self.parameter_sets)
 
     @property
+    def control_cost(self) -> float:
+        """What the control martingales add to an iteration, for one path."""
+        reactions = len(self.system.reactions)
+        return (0.4 * bool(len(self.basis.bins)) + 0.1 * reactions) * bool(self.basis.size)
+
+    @property
     def code(self) -> Code:
         return _code(self.system, self.averaged)
 
@@ -106,7 +113,9 @@ class Problem:
         """When each epoch ends. With events, each edge also gets an epoch of no length, for `t == 5`."""
         numerics = self.numerics
         edges = [tabulate(self.code.timing.edges, values) for values in self.parameter_sets]
-        times = np.concatenate([*edges, self.basis.slices, [0, numerics.burn_in, numerics.early_end, numerics.t_end]])
+        times = np.concatenate(
+            [*edges, self.basis.slices, [0, numerics.burn_in, numerics.early_end, numerics.t_end]]
+        )
         times = np.unique(times[(times >= 0) & (times <= numerics.t_end)])
         return np.repeat(times, 2)[1:] if self.system.events else times[1:]
 
@@ -134,7 +143,9 @@ class Problem:
     def spike_variable(self) -> int:
         label = self.numerics.spike_variable
         if label is not None and label not in self.system.variables:
-            raise InputError(f"spikes are found on a continuous variable or a count, and {label!r} is neither")
+            raise InputError(
+                f"spikes are found on a continuous variable or a count, and {label!r} is neither"
+            )
         return -1 if label is None else self.system.variables.index(label)
 
 
@@ -150,4 +161,6 @@ def change_matrix(system: System) -> Floats:
 def sparse(changes: Floats) -> Stoichiometry:
     width = int(np.count_nonzero(changes, axis=1).max(initial=1))
     index = np.argsort(changes == 0, axis=1, kind="stable")[:, :width]
-    return Stoichiometry(np.ascontiguousarray(index, np.uint32), np.take_along_axis(changes, index, axis=1).copy())
+    return Stoichiometry(
+        np.ascontiguousarray(index, np.uint32), np.take_along_axis(changes, index, axis=1).copy()
+    )

@@ -31,6 +31,7 @@ TALLY = np.dtype(
         ("spanning_isi", "f8"),  # the interval that began in the burn-in and ended after it
         ("last_spike", "f8"),
         ("next_sample", "i8"),
+        ("next_sample_time", "f8"),
         ("cell", "i8"),
         ("age", "f8"),
         ("deficit", "f8"),  # Langevin: the most negative count, as a share of its population
@@ -72,7 +73,9 @@ class Basis(NamedTuple):
         return self.weights.shape[2] + self.aged
 
 
-NO_BASIS = Basis(np.zeros((0, 0, 0)), 0, np.inf, np.zeros(0), np.zeros((0, 0)), np.zeros(0), np.zeros(0, np.int64))
+NO_BASIS = Basis(
+    np.zeros((0, 0, 0)), 0, np.inf, np.zeros(0), np.zeros((0, 0)), np.zeros(0), np.zeros(0, np.int64)
+)
 
 
 class Stoichiometry(NamedTuple):
@@ -108,6 +111,12 @@ class Run(NamedTuple):
     spike_times: Floats
     controls: Floats
     pending: Floats  # by path and reaction: jumps minus hazard since the cell last changed
+
+
+@inlined
+def unsigned(index: float) -> int:
+    """An index that Numba need not test for being negative."""
+    return np.uint32(index)  # type: ignore[return-value]
 
 
 @compiled

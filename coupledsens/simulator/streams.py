@@ -49,7 +49,9 @@ def start_uniforms(key: Words, replicates: range, count: int) -> Floats:
 def seed(streams: Words, key: Words, replicate: int) -> None:
     for clock in range(len(streams)):
         for word in range(4):
-            streams[clock, word] = _scramble_word(_scramble_word(key[word] + U(replicate) * _GOLDEN) + U(clock) * _GOLDEN)
+            streams[clock, word] = _scramble_word(
+                _scramble_word(key[word] + U(replicate) * _GOLDEN) + U(clock) * _GOLDEN
+            )
 
 
 @inlined
@@ -73,7 +75,9 @@ def uniform(streams: Words, clock: int) -> float:
     return _fraction(_bits(streams, clock))
 
 
-def _ziggurat(edge: float, area: float, density: Callable[[float], float], inverse: Callable[[float], float]) -> Floats:
+def _ziggurat(
+    edge: float, area: float, density: Callable[[float], float], inverse: Callable[[float], float]
+) -> Floats:
     """Widths and heights of equal-area layers under a density (Marsaglia and Tsang, 2000)."""
     widths = [area / density(edge), edge]
     while len(widths) < _LAYERS:
@@ -81,9 +85,14 @@ def _ziggurat(edge: float, area: float, density: Callable[[float], float], inver
     return np.array([(width, density(width)) for width in (*widths, 0.0)])
 
 
-_EXPONENTIAL = _ziggurat(7.69711747013105, 0.003949659822581557, lambda x: math.exp(-x), lambda y: -math.log(y))
+_EXPONENTIAL = _ziggurat(
+    7.69711747013105, 0.003949659822581557, lambda x: math.exp(-x), lambda y: -math.log(y)
+)
 _NORMAL = _ziggurat(
-    3.654152885361009, 0.004928673233974658, lambda x: math.exp(-x * x / 2), lambda y: math.sqrt(-2 * math.log(y))
+    3.654152885361009,
+    0.004928673233974658,
+    lambda x: math.exp(-x * x / 2),
+    lambda y: math.sqrt(-2 * math.log(y)),
 )
 
 

@@ -78,7 +78,7 @@ def _simulate(bundle: Network) -> None:
 @inlined
 def _path(network: Network, row: int) -> bool:
     run, streams, state = network.run, network.streams, at(network.run.state, row)
-    change, detailed = network.stoichiometry, len(run.sample_times) + len(network.flow) > 0
+    change = network.stoichiometry
     t, jumps, remaining = 0.0, 0, exponential(streams, 0)
     for epoch in range(len(run.ends)):
         end = run.ends[epoch]
@@ -89,7 +89,7 @@ def _path(network: Network, row: int) -> bool:
             if not total < math.inf:
                 return _blame(network, row, t)
             later = t + remaining / total
-            if detailed:
+            if len(network.flow) or sample_due(run, row, later):
                 _observe(network, row, epoch, t, later if later < end else end)
             if not later < end:
                 t, remaining = end, max(remaining - (end - t) * total, 0.0)
@@ -119,7 +119,14 @@ def _total(network: Network, epoch: int, row: int, t: float) -> float:
     if not len(network.reactions):
         return network.tree.sums[-1]
     propensity = at(network.propensity, 0)
-    call(network.rates, t, at(network.run.state, row), at(network.constants, epoch), at(network.flow, 0), propensity)
+    call(
+        network.rates,
+        t,
+        at(network.run.state, row),
+        at(network.constants, epoch),
+        at(network.flow, 0),
+        propensity,
+    )
     total = lowest = propensity[0]
     for k in range(1, len(network.reactions)):
         total, lowest = total + propensity[k], min(lowest, propensity[k])

@@ -2,50 +2,55 @@
 
 A membrane has one continuous variable with dV/dt = drive - leak * V, where drive and leak are affine in
 the counts, and each propensity is a constant times a count times a shape, a function of V alone.
-Reactions with one shape form a kind. A "count" may be affine too, as in `alpha * (N - n)`: the kernels
-keep a slot for each species, each such form, and the number 1.
+Reactions with one shape form a kind. A "count" may be affine too, as in `alpha * (N - n)`.
 """
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...compiler.program import Program
-from ...model.algebra import Affine, affine, factors
+from ...model.algebra import affine, factors
 from ...model.evaluate import Floats
-from ...model.expression import ONE, ZERO, Expr, name, product, walk
+from ...model.expression import ONE, ZERO, Expr, name, product
 from ..problem import Problem, sparse
 from ..run import Indices, Stoichiometry
-from .shape import Size, size
+from .limits import stays_countable, voltage_range
+from .shape import Size, aligned, size
 
 CELLS = 2048  # of the voltage range
+DRIVE, LEAK, WEIGHTS = 0, 1, 4  # places among the sums; the counts follow the weights
+_LANES = 4
 _WIDEST_KIND = 8
-_MOST_KINDS = 48
-_UNBOUNDED = 1e100
+_MOST_KINDS = 32
 
 
 class Membrane(NamedTuple):
-    """A membrane as the kernels see it. The sums are each kind's weight, then the drive, then the leak."""
+    """A membrane as the kernels see it. Kinds and members are padded to fill SIMD registers.
+
+    The kernels keep a vector of sums that are affine in the state, and add a row of changes at each jump:
+    the drive and the leak, each kind's weight (its propensity over its shape), and each member's count.
+    """
 
     paths: Size
     kinds: Size
     members: Size
+    sums: Size
     changed: Size
-    reaction: Indices  # by kind and member; short kinds repeat a member with a coefficient of 0
-    source: Indices  # the slot that a member's propensity is proportional to
+    reaction: Indices  # by kind and member; padding repeats a reaction with a coefficient of 0
     coefficient: Floats  # by epoch, path, kind and member
-    stoichiometry: Stoichiometry  # of the slots
-    slot_matrix: Floats  # slots = slot_offset + slot_matrix @ state
-    slot_offset: Floats
-    sum_matrix: Floats  # sums = sum_matrix @ slots, by epoch and path
-    sum_change: Floats  # by epoch, path and reaction
+    stoichiometry: Stoichiometry
+    sum_offset: Floats  # by epoch and path, like the next two
+    sum_matrix: Floats
+    sum_change: Floats
     table: Indices  # by epoch and path: which of the distinct sets of shapes applies
     lowest: float
     cell_width: float
+    cells_per_unit: float
     averaged: int
     constants: Floats
 
@@ -87,7 +92,8 @@ def _factor(problem: Problem, propensity: Expr, voltage: str) -> _Factored | Non
     return _Factored(part(False), counts[0] if counts else ONE, part(True))
 
 
-def analyse(problem: Problem) -> Analysis | None:
+def analyse(problem: Problem, by_member: bool = False) -> Analysis | None:
+    """The problem as a membrane, if it is one. `by_member` swaps the kind and member axes of its tables."""
     system, timing = problem.system, problem.code.timing
     if len(system.derivatives) != 1 or system.events or not system.reactions or problem.spike_variable > 0:
         return None
@@ -99,73 +105,51 @@ def analyse(problem: Problem) -> Analysis | None:
     line = affine(derivative, [voltage])
     if line is None or not line.slopes or not all(affine(mean, [voltage]) for mean in problem.averaged):
         return None
-    drive, leak = affine(line.constant, species), affine(-line.slopes[voltage], species)
     factored = [law for propensity in propensities if (law := _factor(problem, propensity, label))]
-    if drive is None or leak is None or len(factored) < len(propensities):
+    wanted = [line.constant, -line.slopes[voltage], *(law.count for law in factored)]
+    forms = [form for expression in wanted if (form := affine(expression, species))]
+    if len(forms) < 2 + len(propensities):
         return None
-    slots = list(dict.fromkeys([voltage, *species, ONE, *(law.count for law in factored)]))
-    forms = [form for slot in slots if (form := affine(slot, [voltage, *species]))]
-    if len(forms) < len(slots) or any(slope.op != "number" for form in forms for slope in form.slopes.values()):
+    # By epoch, path and form: the slope in each variable, then the constant.
+    terms = [[*(form.slopes.get(x, ZERO) for x in (voltage, *species)), form.constant] for form in forms]
+    linear = np.stack([problem.steady(row) for row in terms], axis=2)
+    flow, counts = linear[:, :, :2], linear[:, :, 2:]
+    coefficients = problem.steady([law.coefficient for law in factored])
+    if not (np.isfinite(linear).all() and np.isfinite(coefficients).all() and (coefficients >= 0).all()):
         return None
-    if any(node.name == "t" for node in walk(form.constant for form in forms)):
+    if not stays_countable(problem, counts):
         return None
-    return _assemble(problem, factored, slots, forms, drive, leak)
-
-
-def _assemble(
-    problem: Problem, factored: list[_Factored], slots: list[Expr], forms: list[Affine], drive: Affine, leak: Affine
-) -> Analysis | None:
-    variables = slots[: len(problem.system.variables)]
-    by_shape: dict[Expr, list[int]] = {}
-    for k, law in enumerate(factored):
-        by_shape.setdefault(law.shape, []).append(k)
-    kinds = [list(part) for same in by_shape.values() for part in np.array_split(same, -(-len(same) // _WIDEST_KIND))]
-    width = max(map(len, kinds))
-    reaction = np.array([kind + kind[:1] * (width - len(kind)) for kind in kinds], np.uint32)
-    is_member = np.arange(width) < np.array([len(kind) for kind in kinds])[:, None]
-    source = np.array([slots.index(law.count) for law in factored], np.uint32)[reaction]
-    coefficient = np.ascontiguousarray(problem.steady([law.coefficient for law in factored])[..., reaction] * is_member)
-
-    sum_matrix = np.zeros((*coefficient.shape[:2], len(kinds) + 2, len(slots)))
-    for kind, member in np.argwhere(is_member):
-        sum_matrix[..., kind, source[kind, member]] += coefficient[..., kind, member]
-    for row, form in ((-2, drive), (-1, leak)):
-        terms = [form.constant if slot is ONE else form.slopes.get(slot, ZERO) for slot in slots]
-        sum_matrix[..., row, :] = problem.steady(terms)
-    slot_matrix = np.array([[form.slopes.get(x, ZERO).value for x in variables] for form in forms])
-    slot_offset = np.ascontiguousarray(problem.steady([form.constant for form in forms])[0])
-    slot_changes = problem.changes @ slot_matrix.T
-    if len(kinds) > _MOST_KINDS or not (np.isfinite(sum_matrix).all() and (coefficient >= 0).all()):
-        return None
-    if not _stays_whole_and_positive(problem, slot_matrix, slot_offset, slot_changes, [slots.index(f.count) for f in factored]):
-        return None
-    low, high = _voltage_range(problem, sum_matrix, slot_matrix, slot_offset)
-    if not high - low < 1e9:
+    low, high = voltage_range(problem, flow, counts)
+    shapes, reaction, is_member = _kinds([law.shape for law in factored], by_member)
+    if not high - low < 1e9 or len(shapes) > _MOST_KINDS:
         return None
 
-    shapes = [factored[kind[0]].shape for kind in kinds]
-    program = Program([variables[0].name], 1, {"shapes": (shapes, [])})
+    coefficient = abs(coefficients[..., reaction]) * is_member
+    counts = counts + 0.0  # turns -0 into 0: the kernels divide by these
+    weights = (coefficient[..., None] * counts[:, :, reaction]).sum(axis=2 if by_member else 3)
+    sums = np.concatenate([flow, 0 * flow, weights, counts[:, :, reaction.ravel()]], axis=2)
+    program = Program([label], 1, {"shapes": (shapes, [])})
     constants = program.constants(problem.parameter_sets, problem.middles)
     flat = constants.reshape(len(problem.middles) * problem.paths, constants.shape[2])
     distinct, examples, table = np.unique(flat, axis=0, return_index=True, return_inverse=True)
-    stoichiometry = sparse(slot_changes)
+    stoichiometry = sparse(problem.changes)
     margin = 0.01 * (high - low) or 1.0
     membrane = Membrane(
         paths=size(problem.paths),
-        kinds=size(len(kinds)),
-        members=size(width),
+        kinds=size(len(shapes)),
+        members=size(reaction.size // len(shapes)),
+        sums=size(sums.shape[2]),
         changed=size(stoichiometry.index.shape[1]),
         reaction=reaction,
-        source=source,
-        coefficient=coefficient,
+        coefficient=aligned(coefficient),
         stoichiometry=stoichiometry,
-        slot_matrix=slot_matrix,
-        slot_offset=slot_offset,
-        sum_matrix=sum_matrix,
-        sum_change=np.ascontiguousarray(np.einsum("epjs,ks->epkj", sum_matrix, slot_changes)),
+        sum_offset=sums[..., -1].copy(),
+        sum_matrix=sums[..., :-1].copy(),
+        sum_change=aligned(np.einsum("epjs,ks->epkj", sums[..., :-1], problem.changes)),
         table=table.reshape(constants.shape[:2]).astype(np.uint32),
         lowest=low - margin,
         cell_width=(high - low + 2 * margin) / CELLS,
+        cells_per_unit=CELLS / (high - low + 2 * margin),
         averaged=problem.code.program.address("averaged"),
         constants=problem.constants,
     )
@@ -173,60 +157,23 @@ def _assemble(
         {**problem.parameter_sets[path], "t": problem.middles[epoch]}
         for epoch, path in (divmod(int(example), problem.paths) for example in examples)
     ]
-    return Analysis(membrane, variables[0].name, shapes, program, np.ascontiguousarray(distinct), values)
+    return Analysis(membrane, label, shapes, program, np.ascontiguousarray(distinct), values)
 
 
-def _stays_whole_and_positive(
-    problem: Problem, slot_matrix: Floats, slot_offset: Floats, slot_changes: Floats, sources: list[int]
-) -> bool:
-    """True if a reaction lowers no slot but its own source, by 1. Then the kernels need not check."""
-    lowered = np.minimum(slot_changes, 0)
-    lowered[np.arange(len(sources)), sources] += 1
-    start = slot_offset + np.array([start.mean for start in problem.starts]) @ slot_matrix.T
-    random = any(start.populations for start in problem.starts)
-    plain = len(slot_matrix) == slot_matrix.shape[1] + 1
-    whole = not (slot_offset % 1).any() and not (slot_matrix % 1).any()
-    return bool((lowered >= 0).all() and whole and (start[:, 1:] >= 0).all() and (plain or not random or _own(problem, slot_matrix)))
-
-
-def _own(problem: Problem, slot_matrix: Floats) -> bool:
-    """Whether the affine slots leave alone the channels that start at random."""
-    extra = slot_matrix[slot_matrix.shape[1] :]
-    populations = problem.starts[0].populations
-    return not any(extra[:, p.first : p.first + len(p.probabilities)].any() for p in populations)
-
-
-def _voltage_range(problem: Problem, sum_matrix: Floats, slot_matrix: Floats, slot_offset: Floats) -> tuple[float, float]:
-    """An interval that V cannot leave: it holds the start and every resting level drive / leak."""
-    variables = slot_matrix.shape[1]
-    levels = [start.mean[0] for start in problem.starts]
-    for path, start in enumerate(problem.starts):
-        largest = np.append(_largest_counts(problem, start.mean, slot_matrix, slot_offset[path]), 0.0)
-        for drive, leak in np.unique(sum_matrix[:, path, -2:, : variables + 1], axis=0):
-            if leak[variables] + np.minimum(leak, 0) @ largest <= 0:
-                return -math.inf, math.inf
-            for sign in (-1, 1):  # Dinkelbach's iteration finds the extreme of a ratio over a box
-                level = drive[variables] / leak[variables]
-                for _ in range(2 * variables + 2):
-                    counts = np.where(sign * (drive - level * leak) > 0, largest, 0.0)
-                    counts[variables] = 1.0
-                    level = sign * max(sign * level, sign * (drive @ counts) / (leak @ counts))
-                levels.append(level)
-    return min(levels), max(levels)
-
-
-def _largest_counts(problem: Problem, start: Floats, slot_matrix: Floats, slot_offset: Floats) -> Floats:
-    """Upper bounds from conserved totals, and from slots like N - n, which never go negative."""
-    largest = np.full(len(start), _UNBOUNDED)
-    largest[0] = 0.0
-    family = np.arange(len(start))
-    for change in problem.changes:
-        touched = family[change != 0]
-        family[np.isin(family, touched)] = touched.min(initial=len(start))
-    for label in np.unique(family[1:]):
-        if (problem.changes[:, family == label].sum(axis=1) <= 0).all():
-            largest[family == label] = start[family == label].sum()
-    for slopes, offset in zip(slot_matrix, slot_offset, strict=True):
-        if (slopes <= 0).all():
-            largest[slopes < 0] = np.minimum(largest[slopes < 0], offset / -slopes[slopes < 0])
-    return largest
+def _kinds(shapes: list[Expr], by_member: bool) -> tuple[list[Expr], Indices, NDArray[np.bool_]]:
+    """Each kind's shape, its reactions, and which of those are not padding."""
+    by_shape: dict[Expr, list[int]] = {}
+    for k, shape in enumerate(shapes):
+        by_shape.setdefault(shape, []).append(k)
+    kinds = [
+        list(part)
+        for same in by_shape.values()
+        for part in np.array_split(same, -(-len(same) // _WIDEST_KIND))
+    ]
+    kinds += [[]] * (-len(kinds) % _LANES)
+    width = max(map(len, kinds))
+    width += 0 if by_member or width == 1 else -width % _LANES
+    reaction = np.array([kind + [0] * (width - len(kind)) for kind in kinds], np.uint32)
+    is_member = np.arange(width) < np.array([len(kind) for kind in kinds])[:, None]
+    first = [shapes[kind[0]] if kind else ONE for kind in kinds]
+    return (first, reaction.T.copy(), is_member.T) if by_member else (first, reaction, is_member)

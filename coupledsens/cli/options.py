@@ -1,0 +1,102 @@
+"""The command line's options. Values stay text here, so that the library checks them in one place."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+Decorator = Callable[[Any], Any]
+
+
+def _together(*decorators: Decorator) -> Decorator:
+    def apply(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+def value(flag: str, metavar: str, text: str) -> Decorator:
+    return click.option(flag, metavar=metavar, help=text)
+
+
+def repeated(flag: str, name: str, metavar: str, text: str) -> Decorator:
+    return click.option(flag, name, metavar=metavar, multiple=True, help=f"{text} Repeats.")
+
+
+def switch(flag: str, text: str) -> Decorator:
+    return click.option(f"--{flag}/--no-{flag}", default=None, help=text)
+
+
+MODEL = _together(
+    click.argument("model"),
+    repeated("--set", "assignments", "NAME=VALUE", "Override a parameter."),
+    repeated("--stochastic", "stochastic", "CHANNEL", "Keep only these channels random; 'none' for none."),
+    repeated("--deterministic", "deterministic", "CHANNEL", "Let this channel follow its mean."),
+)
+OUTPUTS = _together(
+    repeated(
+        "--output",
+        "outputs",
+        "O",
+        "firing_rate, spike_count, first_spike_time, isi_mean, isi_variance, isi_cv, stationary_isi_mean, "
+        "stationary_isi_variance, stationary_isi_cv, final(EXPR) or average(EXPR).",
+    ),
+    value("--spike-variable", "NAME", "The variable that spikes. [V]"),
+    value("--spike-threshold", "X", "A spike is a rise through this level. [0]"),
+    value("--spike-rearm", "X", "The next spike counts only after a fall below this level. [-30]"),
+)
+PARAMETERS = repeated("--parameter", "parameters", "P", "A parameter to vary, or 'all'.")
+DIFFERENCES = _together(
+    PARAMETERS,
+    repeated(
+        "--step",
+        "steps",
+        "H",
+        "The distance between the two values: 0.5, 5% or NAME=0.5. [5%, or a pilot's choice]",
+    ),
+    value("--scheme", "NAME", "central, forward or backward. [central where possible]"),
+    click.option("--order", type=int, default=1, metavar="N", help="2 for second and mixed derivatives. [1]"),
+    switch("bias-check", "Estimate the bias by a small run at twice the step. [on]"),
+)
+SAMPLING = _together(
+    value("--t-end", "T", "Paths run from 0 to T. [the model's own]"),
+    value("--burn-in", "B", "Outputs are measured from B. [0]"),
+    value("--replicates", "N", "A fixed number of replicates."),
+    value("--precision", "X", "Or run until the interval's half-width is this: 1%, or an absolute number."),
+    value("--budget", "WORK", "The most work for an estimate with --precision, in about jumps. [4e9]"),
+    value("--confidence", "LEVEL", "Of the intervals. [95%]"),
+    switch(
+        "control-variates",
+        "Subtract martingales to cut the variance. [where they pay, if no coupling is named]",
+    ),
+    value("--seed", "N", "[drawn, and reported]"),
+    value(
+        "--method",
+        "NAME",
+        "Exact: exact, rtc, gillespie, multilevel. Approximate: mean-field, piecewise-constant, shielded, langevin. [exact]",
+    ),
+    value("--tolerance", "X", "The error allowed in each integration step. [1e-6]"),
+    value("--time-step", "DT", "For shielded, langevin and multilevel. [from the model's fastest rate]"),
+    repeated(
+        "--random-transition", "random_transitions", "'A -> B'", "With shielded: keep just these random."
+    ),
+    value("--max-jumps", "N", "Stop with an error if one path needs more. [1e9]"),
+    switch("fast-paths", "Use the exact shortcuts for models that qualify. [on]"),
+    value("--jobs", "N", "Workers on this machine. [all cores]"),
+    value("--batch-size", "N", "Replicates in a batch; it changes no result. [about a second's worth]"),
+    value("--checkpoint", "DIR", "Store finished batches here, and resume from them."),
+    value("--scheduler", "ADDRESS", "Run the batches on this Dask scheduler."),
+    switch("progress", "Show a progress bar. [on a terminal]"),
+)
+FILES = _together(
+    click.option("--json", "as_json", is_flag=True, help="Print one JSON object in place of the table."),
+    value("--csv", "FILE", "Write the results table."),
+    value("--report", "FILE.html", "Write a self-contained page."),
+    value("--figure", "FILE", "Write the main figure as .png, .svg or .pdf."),
+    value("--save", "FILE", "Store the result, for `coupledsens report`."),
+)
+SAMPLES = value("--samples", "FILE", "Write a CSV row for each replicate.")

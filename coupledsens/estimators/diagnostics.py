@@ -1,0 +1,181 @@
+"""Signs that an interval may mislead, each with what to change."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..functionals import FirstSpikeTime
+from ..functionals.state import Average, OfExpression
+from ..functionals.stationary import Stationary
+from ..model.dependence import influenced
+from ..model.description import system_of
+from .measurement import FEW_DIFFERENCES, Measurement
+
+_DEFICIT = 0.005  # of a channel population
+
+
+class Finding(NamedTuple):
+    flag: str  # for the table
+    message: str
+
+
+def diagnose(measurement: Measurement, output: int) -> list[Finding]:
+    checks = [_undefined, _spike_detection, _budget, _bias]
+    if not measurement.study.deterministic:
+        checks += [_few_differences, _heavy_tail, _burn_in, _small_counts]
+    return [finding for check in checks for finding in check(measurement, output)]
+
+
+def _subject(measurement: Measurement, output: int) -> str:
+    name, design = measurement.study.functionals[output].name, measurement.design
+    return f"{design.stencil.symbol(name)} by {design.coupler.name}" if design.stencil.differences else name
+
+
+def _undefined(measurement: Measurement, output: int) -> Iterator[Finding]:
+    reading, functional = measurement.readings[output], measurement.study.functionals[output]
+    if reading.undefined or np.isnan(reading.plain).any():
+        count, paths = reading.undefined or reading.paths.size, reading.paths.size
+        outcome = (
+            "there is no estimate"
+            if np.isnan(reading.plain).any()
+            else "the estimate holds only for paths where it is defined"
+        )
+        message = f"{_subject(measurement, output)}: the output is undefined on {count} of {paths} paths, so {outcome}"
+        yield Finding("undefined", f"{message}; {functional.remedy}")
+
+
+def _spike_detection(measurement: Measurement, output: int) -> Iterator[Finding]:
+    numerics = measurement.study.numerics
+    if measurement.study.functionals[output].uses_spikes and measurement.samples["stuck"].mean() > 0.5:
+        yield Finding(
+            "not re-armed",
+            f"{numerics.spike_variable} rises through {numerics.spike_threshold:g} again without having fallen below "
+            f"the re-arm level, {numerics.spike_rearm:g}, so most paths count at most one spike; raise --spike-rearm",
+        )
+
+
+def _budget(measurement: Measurement, output: int) -> Iterator[Finding]:
+    study, found = measurement.study, measurement.estimate(output)
+    if (
+        measurement.out_of_budget
+        and study.precision
+        and found.half_width > study.precision.of(found.estimate)
+    ):
+        advice = "raise --budget, or ask for less"
+        if found.low <= 0 <= found.high and study.precision.relative:
+            advice = (
+                "the value may be 0, so ask for an absolute precision (a number without %), or raise --budget"
+            )
+        yield Finding(
+            "budget",
+            f"{_subject(measurement, output)}: the budget ended the run at {len(measurement.samples):,} replicates, with a "
+            f"half-width of {found.half_width:.2g} and not {study.precision}; {advice}",
+        )
+
+
+def _bias(measurement: Measurement, output: int) -> Iterator[Finding]:
+    found, bias = measurement.estimate(output), measurement.bias(output)
+    left, advice = abs(bias.estimate), "lower --step, or leave it out and ask for a --precision"
+    if measurement.design.extrapolates:
+        left = 4 * bias.estimate**2 / max(abs(found.estimate), 4 * abs(bias.estimate), 1e-300)
+        advice = "give a smaller --step with --extrapolate"
+    width = 0.01 * abs(found.estimate) if measurement.study.deterministic else found.half_width
+    if abs(bias.estimate) > 3.3 * bias.std_error and left > 0.5 * width > 0:
+        yield Finding(
+            "bias",
+            f"{_subject(measurement, output)}: the finite-difference bias, about {left:.2g}, rivals the interval's "
+            f"half-width, {found.half_width:.2g}, so the interval may miss the derivative; {advice}",
+        )
+
+
+def _few_differences(measurement: Measurement, output: int) -> Iterator[Finding]:
+    """Paths that never part miss the rare, large differences that carry much of a derivative."""
+    study, stencil, samples = measurement.study, measurement.design.stencil, measurement.samples
+    functional, system = study.functionals[output], system_of(study.model)
+    if not stencil.differences or np.isnan(measurement.readings[output].plain).any():
+        return
+    reached = influenced(system, stencil.parameters)
+    read = {str(study.numerics.spike_variable)} if functional.uses_spikes else set(system.variables)
+    if isinstance(functional, OfExpression):
+        read = set(system.resolve(functional.expression).names)
+    if not any(reaction.propensity.names & reached for reaction in system.reactions) or not read & reached:
+        return  # the difference is smooth in the step, or exactly 0
+    counts = {"": int(np.count_nonzero(measurement.readings[output].plain))}
+    if functional.uses_spikes and not isinstance(functional, FirstSpikeTime):
+        counts[" in their spike counts"] = int(np.ptp(samples["spikes"], axis=1).astype(bool).sum())
+    elif samples["jumps"].any():
+        counts[" in their jumps"] = int(np.ptp(samples["jumps"], axis=1).astype(bool).sum())
+    how, count = min(counts.items(), key=lambda item: item[1])
+    if count < min(FEW_DIFFERENCES, len(samples) / 2):
+        yield Finding(
+            "few pairs differ",
+            f"{_subject(measurement, output)}: only {count} of {len(samples)} pairs differ{how}, so the interval "
+            "cannot be trusted; raise --step or --replicates, or leave both out and ask for a --precision",
+        )
+
+
+def _heavy_tail(measurement: Measurement, output: int) -> Iterator[Finding]:
+    values = measurement.readings[output].quotient
+    squares = np.sort((values - values.mean()) ** 2)
+    if (
+        len(values) >= 100
+        and squares.sum() > 1e-20 * (values**2).sum()
+        and (share := squares[-3:].sum() / squares.sum()) > 0.6
+    ):
+        step = " or --step" if measurement.design.stencil.differences else ""
+        yield Finding(
+            "heavy tail",
+            f"{_subject(measurement, output)}: 3 of {len(values)} replicates carry {share:.0%} of the variance, so the "
+            f"interval may be too narrow; raise --replicates{step}",
+        )
+
+
+def _burn_in(measurement: Measurement, output: int) -> Iterator[Finding]:
+    study, samples = measurement.study, measurement.samples
+    functional = study.functionals[output]
+    stationary = isinstance(functional, Stationary)
+    if stationary and (share := samples["first_ever"].mean()) > 0.01:
+        yield Finding(
+            "burn-in",
+            f"{functional.name}: the burn-in looks too short: {share:.0%} of the paths have no spike in it, so an "
+            "interval is missing from their windows; raise --burn-in to several intervals",
+        )
+        return
+    # Without a burn-in, the user has asked for the transient.
+    if (
+        not (stationary or study.numerics.burn_in > 0)
+        or isinstance(functional, FirstSpikeTime)
+        or len(samples) < 10
+    ):
+        return
+    if isinstance(functional, Average):
+        averaged = dict.fromkeys(
+            system_of(study.model).resolve(text) for f in study.functionals for text in f.averaged
+        )
+        column = list(averaged).index(system_of(study.model).resolve(functional.expression))
+    elif functional.uses_spikes:
+        column = -1
+    else:
+        return
+    early, late = (samples[phase][..., column].mean(axis=1, dtype=float) for phase in ("early", "late"))
+    drift = early - late
+    if abs(drift.mean()) > max(4.5 * drift.std(ddof=1) / len(drift) ** 0.5, 1e-3 * abs(late.mean())):
+        what = "the firing rate" if functional.uses_spikes else "its value"
+        yield Finding(
+            "burn-in",
+            f"{functional.name}: the burn-in looks too short: in the first eighth of the window, {what} differs from "
+            f"the rest by {abs(drift.mean()) / max(abs(late.mean()), abs(early.mean())):.1%}; raise --burn-in, unless a stimulus explains it",
+        )
+
+
+def _small_counts(measurement: Measurement, output: int) -> Iterator[Finding]:
+    deficit = measurement.samples.arrays.get("deficit")
+    if deficit is not None and (deficit > _DEFICIT).mean() > 0.05:
+        yield Finding(
+            "small counts",
+            "counts are too small for the Langevin approximation: they went well below 0 on more than 5% of the "
+            "paths; use --method exact, or more channels",
+        )

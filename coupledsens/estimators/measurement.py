@@ -1,0 +1,194 @@
+"""One estimator: its design, and what its replicates say about each output."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..couplers import Coupler
+from ..model.evaluate import Floats
+from ..replicates.job import Job
+from ..replicates.samples import Samples
+from ..simulator.run import NO_BASIS, Basis
+from .statistics import Interval, controlled, interval, per_replicate
+from .stencils import Stencil
+from .study import Purpose, Study
+
+FEWEST_FOR_PRECISION = 100
+MOST_REPLICATES = 2_000_000
+FEW_DIFFERENCES = 10
+_MOST_WITHOUT_VARIANCE = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A stencil without differences stands for a plain mean."""
+
+    stencil: Stencil
+    coupler: Coupler
+    basis: Basis = NO_BASIS
+    checks_bias: bool = False  # by a smaller run at twice the step
+    extrapolates: bool = False
+    pilot: bool = False
+    attempt: int = 0
+    recorded: int = 0
+    times: Floats | None = None
+
+    def job(self, study: Study) -> Job:
+        recording = {"recorded": self.recorded, "times": self.times} if self.recorded else {}
+        purpose = Purpose.PILOT if self.pilot else Purpose.MAIN
+        return study.job(
+            self.stencil.points, self.coupler, purpose, self.attempt, basis=self.basis, **recording
+        )
+
+    def wide_job(self, study: Study) -> Job:
+        purpose = Purpose.WIDE_PILOT if self.pilot else Purpose.WIDE_STEP
+        return study.job(self.stencil.scaled(2).points, self.coupler, purpose, self.attempt, basis=self.basis)
+
+    def wide_replicates(self, count: int) -> int:
+        """The wide run has less variance and less weight, so it needs few replicates."""
+        return (
+            max(min(count, 48), count // 4) if self.extrapolates else max(min(count // 2, 48), count // 10, 1)
+        )
+
+
+class Reading(NamedTuple):
+    """One output on the replicates of one job."""
+
+    paths: Floats  # by replicate and path
+    plain: Floats  # the difference quotient
+    quotient: Floats  # with control variates, if there are any
+    level: Floats  # the output at the model's own parameters, to the order of the stencil
+    undefined: int
+
+
+def read(study: Study, stencil: Stencil, samples: Samples) -> list[Reading]:
+    controls = samples["controls"].reshape(len(samples), -1)
+    centre = [all(stencil.base[label] == value for label, value in point.items()) for point in stencil.points]
+    readings = []
+    for index, functional in enumerate(study.functionals):
+        columns = samples[f"output{index}"]
+        values = np.column_stack(
+            [per_replicate(functional, columns[:, path]) for path in range(columns.shape[1])]
+        )
+        # Differences first, so that equal paths give exactly 0.
+        plain = (values - values[:, :1]) @ stencil.weights if stencil.differences else values[:, 0]
+        level = values[:, centre.index(True)] if any(centre) else values.mean(axis=1)
+        undefined = int((~np.isfinite(columns).all(axis=2)).sum())
+        own = columns[..., 0] if columns.shape[2] == 1 else values
+        readings.append(Reading(own, plain, controlled(plain, controls), level, undefined))
+    return readings
+
+
+class Measurement:
+    def __init__(self, study: Study, design: Design, samples: Samples, wide: Samples | None) -> None:
+        self.study, self.design, self.samples, self.wide = study, design, samples, wide
+        self.readings = read(study, design.stencil, samples)
+        self._wide_readings = None if wide is None else read(study, design.stencil.scaled(2), wide)
+        self._leverage = 1 / (2**design.stencil.accuracy - 1)
+        self.out_of_budget = False
+
+    @property
+    def work_per_replicate(self) -> float:
+        return (self.samples["work"].sum() + (0 if self.wide is None else self.wide["work"].sum())) / len(
+            self.samples
+        )
+
+    def _weighted(self, output: int) -> list[tuple[float, Reading]]:
+        """Richardson's weights, where the design extrapolates."""
+        if self._wide_readings is None or not self.design.extrapolates:
+            return [(1.0, self.readings[output])]
+        return [(1 + self._leverage, self.readings[output]), (-self._leverage, self._wide_readings[output])]
+
+    def _interval(self, terms: list[Floats], confidence: float | None) -> Interval:
+        found = interval(terms, confidence or self.study.confidence)
+        return (
+            Interval(found.estimate, 0.0, found.estimate, found.estimate)
+            if self.study.deterministic
+            else found
+        )
+
+    def estimate(self, output: int, confidence: float | None = None) -> Interval:
+        return self._interval(
+            [weight * reading.quotient for weight, reading in self._weighted(output)], confidence
+        )
+
+    def level(self, output: int) -> float:
+        return float(sum(weight * reading.level.mean() for weight, reading in self._weighted(output)))
+
+    def bias(self, output: int) -> Interval:
+        """Of the plain quotient at the design's step."""
+        if self._wide_readings is None:
+            return Interval(*[math.nan] * 4)
+        narrow, wide = self.readings[output], self._wide_readings[output]
+        return self._interval([self._leverage * wide.quotient, -self._leverage * narrow.quotient], None)
+
+    def elasticity(self, output: int, confidence: float) -> Interval:
+        """d log output / d log parameter, with the error of the output's level included."""
+        level, slope = self.level(output), self.estimate(output).estimate
+        if level == 0 or len(self.design.stencil.differences) != 1:
+            return Interval(*[math.nan] * 4)
+        scale = self.design.stencil.base[self.design.stencil.parameters[0]] / level
+        terms = [
+            w * scale * (r.quotient - slope / level * (r.level - r.level.mean()))
+            for w, r in self._weighted(output)
+        ]
+        return self._interval(terms, confidence)
+
+    def differing(self, output: int) -> int:
+        """How many replicates differ from the most usual value."""
+        plain = self.readings[output].plain
+        return int((abs(plain - np.median(plain)) > 1e-9 * abs(plain).max()).sum())
+
+
+def measure(study: Study, design: Design, count: int, label: str) -> Measurement:
+    wide = None
+    if design.checks_bias:
+        wide = study.runner.collect(
+            design.wide_job(study), design.wide_replicates(count), f"{label}, wide step"
+        )
+    return Measurement(study, design, study.runner.collect(design.job(study), count, label), wide)
+
+
+def measured_so_far(study: Study, design: Design) -> Measurement | None:
+    samples = study.runner.finished(design.job(study))
+    wide = study.runner.finished(design.wide_job(study)) if design.checks_bias else None
+    return None if samples is None else Measurement(study, design, samples, wide)
+
+
+def shortfall(measurement: Measurement, confidence: float | None = None) -> float:
+    """How many times the present replicates the precision needs."""
+    study, factors = measurement.study, [0.0]
+    assert study.precision is not None
+    for output in range(len(study.functionals)):
+        found = measurement.estimate(output, confidence)
+        target = study.precision.of(found.estimate)
+        if found.half_width > 0:
+            factors.append((found.half_width / target) ** 2 if target > 0 else math.inf)
+    return max(factors)
+
+
+def measure_as_asked(
+    study: Study, design: Design, label: str, confidence: float | None = None
+) -> Measurement:
+    """The given number of replicates; or rounds of more, until every interval is narrow enough."""
+    if study.replicates is not None:
+        return measure(study, design, study.replicates, label)
+    first = study.runner.collect(design.job(study), 2, label)
+    count = max(2, min(FEWEST_FOR_PRECISION, int(study.budget / first["work"].mean())))
+    while True:
+        measurement = measure(study, design, count, label)
+        needed = shortfall(measurement, confidence)
+        # A narrow interval means nothing while hardly any replicate differs from the rest.
+        unseen = min(map(measurement.differing, range(len(study.functionals)))) < FEW_DIFFERENCES
+        if needed <= 1 and not (unseen and count < _MOST_WITHOUT_VARIANCE):
+            return measurement
+        affordable = min(MOST_REPLICATES, int(study.budget / measurement.work_per_replicate))
+        if affordable < 1.02 * count:
+            measurement.out_of_budget = needed > 1
+            return measurement
+        growth = 4.0 if needed <= 1 else min(max(1.03 * needed, 1.08), 4.0)
+        count = min(math.ceil(count * growth), affordable)

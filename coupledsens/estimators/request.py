@@ -1,0 +1,156 @@
+"""Checking the options that only derivatives have."""
+
+from __future__ import annotations
+
+import copy
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ..couplers import BUILTIN, Coupler
+from ..errors import InputError, unknown
+from ..model.description import section
+from .bases import can_control
+from .options import Amount, amount, as_list, choice
+from .pilot import first_step_share
+from .stencils import SCHEMES, Stencil, choose_stencil, problem_with, relative_step
+from .study import Study
+
+DEFAULT_STEP_SHARE = 0.05
+_COUPLINGS = {  # where a method allows only some
+    "rtc": ("independent", "crp", "cfd"),
+    "gillespie": ("independent", "crn"),
+    "langevin": ("independent", "crn"),
+    "piecewise-constant": ("independent", "crn", "crp"),
+}
+
+
+@dataclass(frozen=True)
+class Request:
+    parameters: tuple[str, ...]
+    everything: bool
+    steps: Mapping[str, Amount]
+    scheme: str | None
+    order: int
+
+    @property
+    def derivatives(self) -> list[tuple[str, ...]]:
+        return list(itertools.combinations_with_replacement(self.parameters, self.order))
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        steps = {
+            label: f"{100 * step.value!r}%" if step.relative else step.value
+            for label, step in self.steps.items()
+        }
+        return {
+            "parameters": list(self.parameters),
+            "step": steps or None,
+            "scheme": self.scheme,
+            "order": self.order,
+        }
+
+
+def request_of(study: Study, parameters: Any, step: Any, scheme: str | None, order: Any) -> Request:
+    model = study.model
+    if study.numerics.method == "multilevel":
+        raise InputError("the multilevel method estimates means, not derivatives; use it with `simulate`")
+    if study.replicates == 1 and not study.deterministic:
+        raise InputError("an interval needs at least 2 replicates")
+    names = as_list(parameters) or section(model, "defaults").get("parameters", [])
+    everything = "all" in names and "all" not in model.parameters
+    names = list(model.parameters) if everything else list(dict.fromkeys(names))
+    if not names:
+        listed = (
+            f"one of {', '.join(model.parameters)}, or all" if model.parameters else "but the model has none"
+        )
+        raise InputError(f"name a parameter with --parameter: {listed}")
+    steps = step if isinstance(step, Mapping) else dict.fromkeys(names if step is not None else [], step)
+    for label in (*names, *steps):
+        if label not in model.parameters:
+            raise unknown("parameter", label, model.parameters)
+    for label in steps.keys() - set(names):
+        raise InputError(f"there is a step for {label}, which is not among the parameters asked for")
+    if order not in (1, 2):
+        raise InputError(f"order must be 1 or 2, not {order}")
+    scheme = None if scheme is None else choice("scheme", scheme, SCHEMES)
+    return Request(
+        tuple(names), everything, {k: amount("step", v) for k, v in steps.items()}, scheme, int(order)
+    )
+
+
+def couplers_of(study: Study, given: Any) -> list[Coupler]:
+    """The coupler that was named; or all that the method allows."""
+    method = study.numerics.method
+    allowed = _COUPLINGS.get(method, tuple(BUILTIN))
+    if given is None or given == "auto":
+        return (
+            [BUILTIN["independent"]]
+            if study.deterministic
+            else [_for_method(BUILTIN[name], method) for name in allowed]
+        )
+    if isinstance(given, type):
+        raise InputError(f"pass an instance: {given.__name__}(), not {given.__name__}")
+    coupler = (
+        given
+        if isinstance(given, Coupler)
+        else BUILTIN[choice("coupling", str(given).lower(), ["auto", *BUILTIN])]
+    )
+    if (
+        method == "langevin" or study.deterministic
+    ):  # all that is left of a coupling is whether streams are shared
+        return [_variant(coupler, joint=False)]
+    if coupler.name in BUILTIN and coupler.name not in allowed:
+        raise InputError(f"{coupler.name} does not run with --method {method}; use {' or '.join(allowed)}")
+    return [_for_method(coupler, method)]
+
+
+def _variant(coupler: Coupler, **attributes: Any) -> Coupler:
+    variant = copy.copy(coupler)
+    vars(variant).update(attributes)
+    return variant
+
+
+def _for_method(coupler: Coupler, method: str) -> Coupler:
+    """Independent paths take the fastest algorithm, unless the user has named one."""
+    if coupler.name == "independent" and method in ("rtc", "gillespie"):
+        return _variant(BUILTIN["crp" if method == "rtc" else "crn"], name="independent", common=False)
+    return coupler
+
+
+def check_control_variates(study: Study, wanted: bool | None) -> None:
+    if wanted and not can_control(study):
+        raise InputError("control variates need an exact method and a model with jumps")
+
+
+def stencil_for(
+    study: Study, request: Request, parameters: tuple[str, ...], automatic: bool
+) -> tuple[Stencil, list[str]]:
+    """The stencil at the given steps, or at default ones. An automatic step leaves room for its double."""
+    model, mean_field = study.model, study.numerics.method == "mean-field"
+    share = (
+        first_step_share(study, request.order)
+        if automatic
+        else DEFAULT_STEP_SHARE / (5 if study.deterministic else 1)
+    )
+
+    def at_share(share: float) -> tuple[Stencil, list[str]]:
+        steps = {}
+        for label in parameters:
+            given = request.steps.get(label)
+            if given and given.relative and model.parameters[label] == 0:
+                raise InputError(f"{label} is 0, so a step of {given} means nothing; give an absolute step")
+            steps[label] = (
+                given.of(model.parameters[label]) if given else relative_step(model, label, share, mean_field)
+            )
+        return choose_stencil(model, parameters, steps, request.scheme, mean_field)
+
+    for halvings in range(4 if automatic else 0):
+        try:
+            stencil, notes = at_share(share / 2**halvings)
+        except InputError:
+            continue
+        if not notes and not problem_with(model, stencil.scaled(2), mean_field):
+            return stencil, notes
+    return at_share(share / 2 if automatic else share)

@@ -1,0 +1,61 @@
+"""ISI statistics pooled over paths, without the bias of a short window.
+
+Intervals that lie wholly inside a window tend to be the short ones. Those that merely end inside it are
+a fair sample, once the path is stationary, so the interval that begins in the burn-in counts too.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..model.description import Model
+from ..model.evaluate import Floats
+from .base import Functional
+from .paths import Paths
+from .spikes import ISIMean, ISIVariance
+
+
+class Stationary(Functional):
+    uses_spikes = True
+    remedy = "no interval ends in the window: raise --t-end"
+
+    def values(self, paths: Paths) -> Floats:
+        """The number of intervals that end in the window, their sum, and the sum of their squares."""
+        tally = paths._tally
+        inside, mean = np.maximum(paths.spike_count - 1, 0), tally["isi_mean"]
+        spanning = np.nan_to_num(tally["spanning_isi"])
+        squares = tally["isi_squares"] + inside * mean**2 + spanning**2
+        return np.stack([inside + (spanning > 0), inside * mean + spanning, squares], axis=1)
+
+
+class StationaryISIMean(Stationary):
+    """The mean interspike interval of the stationary process. It needs a burn-in."""
+
+    name = "stationary_isi_mean"
+
+    def combine(self, means: Floats) -> float:
+        return float(means[1] / means[0])
+
+    def unit(self, model: Model) -> str:
+        return ISIMean().unit(model)
+
+
+class StationaryISIVariance(Stationary):
+    """The variance of the interspike interval of the stationary process. It needs a burn-in."""
+
+    name = "stationary_isi_variance"
+
+    def combine(self, means: Floats) -> float:
+        return float(means[2] / means[0] - (means[1] / means[0]) ** 2)
+
+    def unit(self, model: Model) -> str:
+        return ISIVariance().unit(model)
+
+
+class StationaryISICV(Stationary):
+    """The coefficient of variation of the interspike interval of the stationary process. It needs a burn-in."""
+
+    name = "stationary_isi_cv"
+
+    def combine(self, means: Floats) -> float:
+        return float(np.sqrt(max(means[2] * means[0] / means[1] ** 2 - 1, 0.0)))  # rounding can give -1e-16

@@ -1,0 +1,1 @@
+"""Replicates in batches: what to run, running it in parallel, and keeping it on disk."""

@@ -1,0 +1,163 @@
+"""Running a job's replicates in batches, through joblib.
+
+Kernels release the GIL, so local workers are threads: they start at once, share compiled code, and
+cannot be left behind. Batch sizes follow the clock, which is harmless because no replicate depends on them.
+"""
+
+from __future__ import annotations
+
+import queue
+import sys
+import threading
+from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor, CancelledError
+from typing import Any
+
+import joblib
+import numpy as np
+from tqdm import tqdm
+
+from ..errors import RunError
+from .checkpoint import Checkpoint
+from .job import Job, run_batch
+from .samples import Samples, join
+
+_ATTEMPTS = 4
+
+
+class Runner:
+    """Computes each replicate once, and remembers it."""
+
+    def __init__(
+        self,
+        workers: int,
+        checkpoint: Checkpoint | None = None,
+        progress: bool | None = None,
+        batch_size: int | None = None,
+        remote: bool = False,
+    ) -> None:
+        self.workers, self._checkpoint, self._batch_size, self._remote = (
+            workers,
+            checkpoint,
+            batch_size,
+            remote,
+        )
+        self._progress = sys.stderr.isatty() if progress is None else progress
+        self._batch_seconds = 1.0 if checkpoint or remote else 0.5
+        self._batches: dict[str, list[Samples]] = {}
+        self.work = self.cpu_seconds = 0.0  # of all that has been asked for so far
+        self._asked: dict[str, tuple[float, float]] = {}
+
+    def collect(self, job: Job, count: int, label: str = "") -> Samples:
+        """The job's first `count` replicates."""
+        if job.key not in self._batches:
+            self._batches[job.key] = self._checkpoint.load(job) if self._checkpoint else []
+        for attempt in range(_ATTEMPTS):
+            try:
+                if gaps := self._gaps(job, count):
+                    self._compute(job, gaps, count, label)
+                break
+            except Exception as error:
+                lost = isinstance(error, BrokenExecutor | CancelledError) or type(
+                    error
+                ).__module__.startswith("distributed")
+                if not lost:
+                    raise
+                if attempt == _ATTEMPTS - 1:
+                    raise RunError(
+                        f"the workers or their scheduler were lost {_ATTEMPTS} times: {error}"
+                    ) from None
+        samples = self.finished(job)
+        assert samples is not None
+        samples = samples.first(count)
+        before = self._asked.get(job.key, (0.0, 0.0))
+        now = self._asked[job.key] = max(before, (samples["work"].sum(), samples["cpu_seconds"].sum()))
+        self.work, self.cpu_seconds = self.work + now[0] - before[0], self.cpu_seconds + now[1] - before[1]
+        return samples
+
+    def finished(self, job: Job) -> Samples | None:
+        """The unbroken run of replicates from 0. Taking later ones too would favour quick paths."""
+        batches = sorted(self._batches.get(job.key, []), key=lambda batch: batch.replicates.start)
+        reached, unbroken, later = 0, [], []
+        for batch in batches:
+            if batch.replicates.start == reached:
+                unbroken.append(batch)
+                reached = batch.replicates.stop
+            elif batch.replicates.start > reached:
+                later.append(batch)
+        if not unbroken:
+            return None
+        self._batches[job.key] = [join(unbroken), *later]
+        return self._batches[job.key][0]
+
+    def _gaps(self, job: Job, count: int) -> list[range]:
+        self.finished(job)
+        spans = [batch.replicates for batch in self._batches[job.key]]
+        kept, reached, gaps = [], 0, []
+        for span in sorted(spans, key=lambda span: span.start):
+            if span.start >= reached:  # batches copied in from elsewhere may overlap
+                gaps.append(range(reached, min(span.start, count)))
+                kept.append(span)
+                reached = span.stop
+        self._batches[job.key] = [batch for batch in self._batches[job.key] if batch.replicates in kept]
+        return [gap for gap in (*gaps, range(reached, count)) if gap]
+
+    def _spans(self, job: Job, gaps: list[range]) -> Iterator[range]:
+        """Batches of about the wanted duration, and shorter ones towards the end so that workers finish together."""
+        left = sum(map(len, gaps))
+        for gap in gaps:
+            first = gap.start
+            while first < gap.stop:
+                size = 1
+                if done := self._batches[job.key][-4:]:
+                    seen = sum(map(len, done))
+                    rate = seen / (sum(batch["cpu_seconds"].sum() for batch in done) + 1e-9)
+                    share = left / (2 * self.workers) if self.workers > 1 else left
+                    size = int(min(rate * self._batch_seconds, max(share, 0.02 * rate), 16 * seen)) + 1
+                size = min(self._batch_size or size, gap.stop - first, job.largest_batch(first))
+                yield range(first, first + size)
+                first, left = first + size, left - size
+
+    def _compute(self, job: Job, gaps: list[range], count: int, label: str) -> None:
+        stop, failures, batches = np.zeros(1, bool), queue.SimpleQueue[Any](), self._batches[job.key]
+        parallel = joblib.Parallel(
+            n_jobs=-1 if self._remote else self.workers,
+            prefer="threads",
+            batch_size=1,
+            return_as="generator_unordered",
+        )
+        bar = tqdm(
+            total=count,
+            initial=count - sum(map(len, gaps)),
+            desc=label,
+            unit=" replicates",
+            leave=False,
+            delay=0.5,
+            disable=not self._progress,
+        )
+
+        def work() -> None:
+            try:
+                for batch in parallel(
+                    joblib.delayed(run_batch)(job, span, stop) for span in self._spans(job, gaps)
+                ):
+                    if self._checkpoint:
+                        self._checkpoint.store(job, batch)
+                    batches.append(batch)
+                    bar.update(len(batch))
+                failures.put(None)
+            except BaseException as error:
+                failures.put(error)
+
+        # The calling thread only waits, so that it sees Ctrl-C even during one very long path.
+        thread = threading.Thread(target=work, daemon=True)
+        thread.start()
+        try:
+            while thread.is_alive():
+                thread.join(0.1)
+        finally:
+            stop[0] = True
+            thread.join(0.5)
+            bar.close()
+        if (error := failures.get()) is not None:
+            raise error

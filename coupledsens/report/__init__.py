@@ -1,0 +1,1 @@
+"""Text, pictures and pages. Nothing here computes a statistic."""

@@ -1,0 +1,98 @@
+"""A model's parameters and equations as tables, for `show` and for reports."""
+
+from __future__ import annotations
+
+from ..model.description import Model, system_of
+from ..model.evaluate import tabulate
+from ..model.schema import Document
+from .text import Table, layout
+
+
+def model_tables(model: Model) -> dict[str, Table]:
+    document, system = model.to_dict(), system_of(model)
+    units, channels = document.get("units", {}), document.get("channels", {})
+    reactions = [
+        [
+            entry.get("name", ""),
+            entry["equation"],
+            entry.get("propensity", f"mass action, {entry.get('rate_constant')}"),
+        ]
+        for entry in document.get("reactions", [])
+    ]
+    tables = {
+        "Parameters": (
+            ["name", "value", "unit"],
+            [[k, f"{v:.10g}", units.get(k, "")] for k, v in model.parameters.items()],
+        ),
+        "Continuous variables": (
+            ["name", "initial", "derivative"],
+            [
+                [label, entry["initial"], entry["derivative"]]
+                for label, entry in document.get("continuous", {}).items()
+            ],
+        ),
+        "Species": (["name", "initial"], list(document.get("species", {}).items())),
+        "Expressions": (["name", "formula"], list(document.get("expressions", {}).items())),
+        "Reactions": (["name", "equation", "propensity"], reactions),
+        "Channels": (
+            ["name", "count", "kind", "states", "transitions", "conducting", "start"],
+            [
+                [
+                    channel.name,
+                    f"{tabulate([channel.count], model.parameters)[0]:,.10g}",
+                    "stochastic" if channel.stochastic else "deterministic",
+                    len(channel.states),
+                    len(channel.transitions),
+                    ", ".join(channel.states[index] for index in channel.conducting),
+                    "equilibrium"
+                    if channel.initial is None
+                    else _assignments(channels[channel.name]["initial"]),
+                ]
+                for channel in system.channels
+            ],
+        ),
+        "Channel kinetics": (
+            ["channel", "part", "rates"],
+            [row for label, entry in channels.items() for row in _kinetics(label, entry)],
+        ),
+        "Events": (
+            ["name", "when", "set"],
+            [
+                [event.get("name", ""), event["when"], _assignments(event["set"])]
+                for event in document.get("events", [])
+            ],
+        ),
+    }
+    return {title: _without_empty_columns(header, rows) for title, (header, rows) in tables.items() if rows}
+
+
+def _assignments(values: Document) -> str:
+    return ", ".join(f"{label} = {value}" for label, value in values.items())
+
+
+def _kinetics(channel: str, entry: Document) -> list[list[str]]:
+    rows = []
+    for label, gate in entry.get("gates", {}).items():
+        power = f"^{gate['power']}" if gate.get("power", 1) > 1 else ""
+        rows += [
+            [channel, f"{label}{power} {key.replace('_', ' ')}", gate[key]] for key in gate if key != "power"
+        ]
+    for step in entry.get("transitions", []):
+        rows.append([channel, f"{step['from']} -> {step['to']}", step["rate"]])
+        rows += [[channel, f"{step['to']} -> {step['from']}", step["reverse"]]] if "reverse" in step else []
+    return rows
+
+
+def _without_empty_columns(header: list[str], rows: list) -> Table:  # type: ignore[type-arg]
+    kept = [i for i in range(len(header)) if any(row[i] != "" for row in rows)]
+    return [header[i] for i in kept], [[str(row[i]) for i in kept] for row in rows]
+
+
+def describe(model: Model) -> str:
+    title = model.name + (f": {model.description}" if model.description else "")
+    title += f"\nTime is in {model.time_unit}." if model.time_unit else ""
+    blocks = []
+    for heading, (header, rows) in model_tables(model).items():
+        first, rule, *lines = layout(header, rows).split("\n")
+        blocks.append("\n".join([heading, first, rule[:100], *lines]))
+    return "\n\n".join([title, *blocks])

@@ -1,0 +1,192 @@
+"""Results and models in words and plain tables."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ..estimators.result import Result
+
+Table = tuple[list[str], list[list[str]]]
+
+_WIDTH = 110
+
+
+def figure(value: float, digits: int = 3) -> str:
+    """A number to that many significant digits, without an exponent where one is not needed."""
+    if not math.isfinite(value):
+        return "-" if math.isnan(value) else str(value)
+    rounded = float(f"{value:.{digits}g}")
+    return f"{rounded:,.0f}" if 10**digits <= abs(rounded) < 1e7 else f"{rounded:.{digits}g}"
+
+
+def rounded_to(value: float, error: float) -> str:
+    """A number with the digits that its error supports."""
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return figure(value, 7)
+    decimals = 1 - math.floor(math.log10(error))
+    if -4 <= decimals <= 7:
+        return f"{round(value, decimals) + 0.0:.{max(decimals, 0)}f}"
+    return f"{value:.{min(max(2, math.floor(math.log10(abs(value) or error)) + decimals + 1), 12)}g}"
+
+
+def span(low: float, high: float, error: float) -> str:
+    return "-" if math.isnan(low) or low == high else f"{rounded_to(low, error)} to {rounded_to(high, error)}"
+
+
+def derivative_name(row: Any) -> str:
+    second = row.get("second_parameter")
+    if isinstance(second, str) and second:
+        return f"d2({row['output']})/d({row['parameter']})d({second})"
+    return f"d({row['output']})/d({row['parameter']})"
+
+
+def coupling_name(row: Any) -> str:
+    return row["coupling"].removesuffix("+cv") + "+cv" * bool(row["control_variates"])
+
+
+def _ratio(label: str) -> Callable[[Any], str]:
+    def cell(row: Any) -> str:
+        low, high = row[f"{label}_low"], row[f"{label}_high"]
+        return figure(row[label], 2) + (f" ({figure(low, 2)}-{figure(high, 2)})" if low < high else "")
+
+    return cell
+
+
+def comparison_columns(level: str) -> dict[str, Callable[[Any], str]]:
+    return {
+        "coupling": coupling_name,
+        "estimate": lambda row: rounded_to(row["estimate"], row["std_error"]),
+        level: lambda row: span(row["ci_low"], row["ci_high"], row["std_error"]),
+        "variance reduction": _ratio("variance_reduction"),
+        "efficiency": _ratio("efficiency"),
+    }
+
+
+def interval_heading(result: Result) -> str:
+    kind = "joint interval" if result.settings.get("simultaneous") else "interval"
+    return f"{100 * result.settings.get('confidence', 0.95):g}% {kind}"
+
+
+def tabulated(frame: pd.DataFrame, columns: dict[str, Callable[[Any], str]]) -> Table:
+    """The cells as text. A column with nothing in it is left out."""
+    cells = {label: [cell(row) for row in frame.to_dict("records")] for label, cell in columns.items()}
+    cells = {label: column for label, column in cells.items() if set(column) - {"", "-"}}
+    return list(cells), [list(row) for row in zip(*cells.values(), strict=True)]
+
+
+def main_table(result: Result) -> Table:
+    level, value = interval_heading(result), "mean" if result.command == "simulate" else "estimate"
+    columns: dict[str, Callable[[Any], str]]
+    if result.command == "density":
+        columns = {
+            "output": lambda row: row["output"],
+            "value": lambda row: rounded_to(row["value"], max(row["error"], 1e-6 * abs(row["value"]))),
+            "error": lambda row: figure(row["error"], 1),
+            "unit": lambda row: row["unit"],
+        }
+        return tabulated(result.table, columns)
+    columns = {
+        value: lambda row: rounded_to(row[value], row["std_error"]),
+        level: lambda row: span(row["ci_low"], row["ci_high"], row["std_error"]),
+        "unit": lambda row: row["unit"],
+    }
+    if result.command == "simulate":
+        columns = {
+            "output": lambda row: row["output"],
+            **columns,
+            "variance": lambda row: figure(row["variance"], 4),
+        }
+    elif result.command == "compare":
+        columns = {"derivative": derivative_name, **comparison_columns(level)}
+    else:
+        columns = {"derivative": derivative_name, **columns}
+        if "elasticity" in result.table and result.table["parameter"].nunique() > 1:
+            columns["elasticity"] = lambda row: rounded_to(
+                row["elasticity"], (row["elasticity_high"] - row["elasticity_low"]) / 2
+            )
+        columns |= {"coupling": coupling_name, "step": lambda row: f"{row['step']:g}"}
+        columns["bias removed" if result.table["extrapolated"].all() else "bias"] = _bias
+    columns |= {
+        "replicates": lambda row: f"{row['replicates']:,}",
+        "CPU s": lambda row: figure(row["cpu_seconds"], 2),
+        "flags": lambda row: row["flags"],
+    }
+    return tabulated(result.table, columns)
+
+
+def _bias(row: Any) -> str:
+    if not row["bias_std_error"] > 0:
+        return figure(row["bias"], 2)
+    error = 10 * row["bias_std_error"]
+    return f"{rounded_to(row['bias'], error)} +- {rounded_to(row['bias_std_error'], error)}"
+
+
+def levels_table(result: Result) -> Table:
+    columns: dict[str, Callable[[Any], str]] = {
+        "output": lambda row: row["output"],
+        "level": lambda row: str(row["level"]),
+        "paths": lambda row: row["paths"],
+        "time step": lambda row: figure(row["time_step"]),
+        "mean": lambda row: rounded_to(row["mean"], math.sqrt(row["variance"] / row["replicates"])),
+        "variance": lambda row: figure(row["variance"]),
+        "work each": lambda row: figure(row["work_per_replicate"]),
+        "replicates": lambda row: f"{row['replicates']:,}",
+        "CPU s": lambda row: figure(row["cpu_seconds"], 2),
+    }
+    return tabulated(result.levels, columns)
+
+
+def layout(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    lines = [header, ["-" * width for width in widths], *rows]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def headline(result: Result) -> str:
+    settings, unit = result.settings, f" {result.model.time_unit}" if result.model.time_unit else ""
+    if result.command == "density":
+        when = "stationary" if settings["time"] is None else f"t = {settings['time']:g}{unit}"
+        return f"{result.model.name}: master equation, {when}, {settings['states']:,} discrete states"
+    step = f" with time step {settings['time_step']:g}" if settings["time_step"] else ""
+    parts = [
+        f"t = {settings['burn_in']:g} to {settings['t_end']:g}{unit}",
+        f"method {settings['method']}{step}",
+        f"seed {result.seed}",
+    ]
+    return f"{result.model.name}: {', '.join(parts)}"
+
+
+def cautions(result: Result) -> list[str]:
+    approximate = f"APPROXIMATE: the {result.settings.get('method')} method has an error that the intervals do not include."
+    return [approximate] * result.approximate + ["PARTIAL: the run was stopped early."] * result.partial
+
+
+def as_text(result: Result, with_warnings: bool = True) -> str:
+    header, rows = main_table(result)
+    blocks = ["\n".join([headline(result), *cautions(result)])]
+    if result.command == "compare":
+        for name in dict.fromkeys(row[0] for row in rows):
+            own = [index for index, row in enumerate(rows) if row[0] == name]
+            first = result.table.iloc[own[0]]
+            title = (
+                name
+                + (f", in {first['unit']}" if first["unit"] else "")
+                + f"; {first['scheme']} step {first['step']:g}"
+            )
+            blocks.append(title + "\n" + layout(header[1:], [rows[index][1:] for index in own]))
+        legend = "Variance reduction is against independent paths; efficiency also counts the time."
+        blocks.append(legend + " +cv: control variates." * bool(result.table["control_variates"].any()))
+    else:
+        blocks.append(layout(header, rows))
+    if "levels" in result._tables:
+        blocks.append(layout(*levels_table(result)))
+    remarks = [*result.notes, *(f"warning: {warning}" for warning in result.warnings if with_warnings)]
+    if remarks:
+        blocks.append("\n".join(textwrap.fill(remark, _WIDTH, subsequent_indent="  ") for remark in remarks))
+    return "\n\n".join(blocks)

@@ -1,0 +1,97 @@
+"""The tau-leap levels of multilevel Monte Carlo (Anderson and Higham, 2012).
+
+A tau-leap path holds its propensities for a step, and moves its continuous variables by Heun's method at
+fixed counts. Counts below 0 are read as 0. None of this biases the result: each such path enters two
+levels, with opposite signs.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from ...compiler.jit import Kernel, compiled
+from ...compiler.pointers import by_reference
+from ..observer import begin_replicate, end_replicate
+from ..problem import Engine, Problem
+from ..run import carry_on
+from ..streams import Words, new_streams, poisson
+from .stepping import Stepper, begin_step, end_step, evaluate, fire, grid_time, stepper_of
+
+REFINEMENT = 4  # steps of a level in one step of the level below
+
+
+class Leaping(NamedTuple):
+    """One path; or a fine and a coarse one under the split coupling."""
+
+    stepper: Stepper
+    refined: int  # fine steps in a step of the stepper's grid
+    streams: Words
+
+
+def prepare(problem: Problem) -> Engine:
+    reactions, refined = len(problem.system.reactions), REFINEMENT**problem.numerics.refinements
+    return Engine(
+        "tau leap",
+        lambda run: _simulate(Leaping(stepper_of(problem, run), refined, new_streams(2 * reactions))),
+        1.0 + 2.0 * len(problem.system.derivatives) + 0.8 * problem.paths * reactions,
+    )
+
+
+@compiled
+def begin_leap(stepper: Stepper, row: int, path: int, epoch: int, t: float, end: float) -> None:
+    """Fix the step's propensities, and move the continuous variables to its end."""
+    begin_step(stepper, row, path)
+    for i in range(stepper.continuous, stepper.trial.shape[1]):
+        stepper.trial[path, i] = max(stepper.trial[path, i], 0.0)
+    evaluate(stepper, 0, path, epoch, t)
+    for k in range(stepper.propensity.shape[2]):
+        if not 0.0 < stepper.propensity[0, path, k] < 1e300:
+            stepper.propensity[0, path, k] = 0.0
+    if stepper.flow.shape[2]:
+        for i in range(stepper.continuous):
+            stepper.trial[path, i] += (end - t) * stepper.flow[0, path, i]
+        evaluate(stepper, 1, path, epoch, end)
+        for i in range(stepper.continuous):
+            stepper.run.state[row + path, i] += (
+                0.5 * (end - t) * (stepper.flow[0, path, i] + stepper.flow[1, path, i])
+            )
+
+
+@Kernel
+def _simulate(bundle: Leaping) -> None:
+    model = by_reference(bundle)
+    stepper, run = model.stepper, model.stepper.run
+    for replicate in range(run.replicates):
+        row = begin_replicate(run, replicate, model.streams)
+        for epoch in range(len(run.ends)):
+            for step in range(stepper.steps[epoch] * model.refined):
+                if not _step(model, row, epoch, step):
+                    return
+        if not end_replicate(run, replicate):
+            return
+
+
+@compiled
+def _step(model: Leaping, row: int, epoch: int, step: int) -> bool:
+    stepper, run, paired = model.stepper, model.stepper.run, model.stepper.run.paths == 2
+    steps, reactions = stepper.steps[epoch] * model.refined, len(stepper.stoichiometry.index)
+    t, end = grid_time(run, epoch, step, steps), grid_time(run, epoch, step + 1, steps)
+    coarse_start = grid_time(run, epoch, step // REFINEMENT, max(steps // REFINEMENT, 1))
+    coarse_end = grid_time(run, epoch, step // REFINEMENT + 1, max(steps // REFINEMENT, 1))
+    begin_leap(stepper, row, 0, epoch, t, end)
+    if paired and step % REFINEMENT == 0:
+        begin_leap(stepper, row, 1, epoch, coarse_start, coarse_end)
+    for k in range(reactions):
+        fine, coarse = stepper.propensity[0, 0, k], stepper.propensity[0, run.paths - 1, k]
+        shared = poisson(model.streams, k, min(fine, coarse) * (end - t))
+        extra = poisson(model.streams, reactions + k, abs(fine - coarse) * (end - t))
+        fire(stepper, run.state, row, k, shared + extra * (fine > coarse))
+        if paired:
+            fire(stepper, run.state, row + 1, k, shared + extra * (coarse > fine))
+    if (
+        paired
+        and (step + 1) % REFINEMENT == 0
+        and not end_step(stepper, row, 1, epoch, coarse_start, coarse_end)
+    ):
+        return False
+    return end_step(stepper, row, 0, epoch, t, end) and carry_on(run, row, t)

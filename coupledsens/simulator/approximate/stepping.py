@@ -1,0 +1,121 @@
+"""What the time-stepping methods share: the grid, the rates, and observing a path between grid times."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...compiler.jit import compiled, inlined
+from ...compiler.pointers import at, call
+from ...errors import InputError
+from ...model.evaluate import Floats, Ints, tabulate
+from ..observer import record_spike, sample_due, spikes_between, take_sample
+from ..problem import Problem, sparse
+from ..run import Fault, Run, Stoichiometry, fail
+
+_ACCURACY = 0.25  # the default step, in units of the fastest relaxation time
+
+
+class Stepper(NamedTuple):
+    run: Run
+    steps: Ints  # by epoch
+    rates: int
+    constants: Floats
+    continuous: int
+    stoichiometry: Stoichiometry
+    before: Floats  # by path: the state at the start of the step
+    trial: Floats
+    flow: Floats  # by stage and path: the derivatives, then the averaged expressions
+    propensity: Floats
+
+
+def default_time_step(problem: Problem, fewest_steps: int) -> float:
+    """A quarter of the fastest relaxation time of the mean flow, at the initial state in each epoch."""
+    system, start = problem.system, problem.starts[0].mean
+    nudges = 1e-6 * np.maximum(abs(start), 1e-6)
+    states = np.vstack([start, start + np.diag(nudges)])
+    rates = [*system.derivatives.values(), *(reaction.propensity for reaction in system.reactions)]
+    effects = np.vstack([np.eye(len(start))[: len(system.derivatives)], problem.changes])
+    fastest = 0.0
+    for t in problem.middles:
+        values = {**problem.parameter_sets[0], "t": t, **dict(zip(system.variables, states.T, strict=True))}
+        drift = tabulate(rates, values, (len(states),)) @ effects
+        jacobian = np.nan_to_num((drift[1:] - drift[0]) / nudges[:, None], posinf=0.0, neginf=0.0)
+        fastest = max(fastest, abs(np.linalg.eigvals(jacobian)).max())
+    return float(f"{1 / max(fastest / _ACCURACY, fewest_steps / problem.numerics.t_end):.2g}")
+
+
+def refuse_events(problem: Problem) -> None:
+    if problem.system.events:
+        event, method = problem.system.events[0].name, problem.numerics.method
+        raise InputError(f"the {method} method cannot locate events such as {event!r}; use an exact method")
+
+
+def stepper_of(problem: Problem, run: Run) -> Stepper:
+    system, paths, step = problem.system, problem.paths, problem.numerics.time_step
+    assert step is not None
+    return Stepper(
+        run=run,
+        steps=np.ceil(np.diff(problem.ends, prepend=0.0) / step * (1 - 1e-12)).astype(np.int64),
+        rates=problem.code.program.function("rates").address,
+        constants=problem.constants,
+        continuous=len(system.derivatives),
+        stoichiometry=sparse(problem.changes),
+        before=np.zeros((paths, len(system.variables))),
+        trial=np.zeros((paths, len(system.variables))),
+        flow=np.zeros((2, paths, len(system.derivatives) + len(problem.averaged))),
+        propensity=np.zeros((2, paths, len(system.reactions) + 1)),  # a last one that is always 0
+    )
+
+
+@inlined
+def grid_time(run: Run, epoch: int, step: int, steps: int) -> float:
+    start = run.ends[epoch - 1] if epoch else 0.0
+    return run.ends[epoch] if step == steps else start + (run.ends[epoch] - start) * step / steps
+
+
+@inlined
+def begin_step(stepper: Stepper, row: int, path: int) -> None:
+    for i in range(stepper.before.shape[1]):
+        stepper.before[path, i] = stepper.trial[path, i] = stepper.run.state[row + path, i]
+
+
+@inlined
+def evaluate(stepper: Stepper, stage: int, path: int, epoch: int, t: float) -> None:
+    """The rates at the trial state."""
+    flow, propensity = at(stepper.flow, stage, path), at(stepper.propensity, stage, path)
+    call(stepper.rates, t, at(stepper.trial, path), at(stepper.constants, epoch, path), flow, propensity)
+
+
+@inlined
+def fire(stepper: Stepper, states: Floats, row: int, k: int, times: float) -> None:
+    change = stepper.stoichiometry
+    for i in range(change.index.shape[1]):
+        states[row, change.index[k, i]] += times * change.amount[k, i]
+
+
+@compiled
+def end_step(stepper: Stepper, row: int, path: int, epoch: int, t: float, end: float) -> bool:
+    """Observe the straight line from the state before the step to the present one."""
+    run, before, row = stepper.run, stepper.before, row + path
+    for i in range(before.shape[1]):
+        if not abs(run.state[row, i]) < 1e15:
+            return fail(run, Fault.UNSTABLE, row, i, t, math.nan)
+    while sample_due(run, row, end):
+        sample = take_sample(run, row)
+        for i in range(before.shape[1]):
+            run.samples[row, sample, i] += (
+                (before[path, i] - run.state[row, i]) * (end - run.sample_times[sample]) / (end - t)
+            )
+    if run.spike_variable >= 0:
+        low, high = before[path, run.spike_variable], run.state[row, run.spike_variable]
+        if spikes_between(run, row, low, high):
+            record_spike(run, row, t + (end - t) * (run.threshold - low) / (high - low))
+    for i in range(run.integrals.shape[2]):
+        mean = 0.5 * (
+            stepper.flow[0, path, stepper.continuous + i] + stepper.flow[1, path, stepper.continuous + i]
+        )
+        run.integrals[row, run.phases[epoch], i] += (end - t) * mean
+    return True
