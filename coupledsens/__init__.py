@@ -37,7 +37,7 @@ if TYPE_CHECKING:
         StationaryISIMean,
         StationaryISIVariance,
     )
-    from .master import density
+    from .master.api import density
     from .model.description import Model
 
 __all__ = [
@@ -84,7 +84,7 @@ _HOMES = (
     ".estimators.means",
     ".estimators.derivatives",
     ".estimators.storage",
-    ".master",
+    ".master.api",
 )
 
 

@@ -173,7 +173,7 @@ def compare(**options: Any) -> None:
     "--step", "steps", "H", "The distance between the two values of a derivative. [0.2%; 2 for a count]"
 )
 @click.option("--time", "--t-end", "time", metavar="T", help="Solve at this time. [the stationary state]")
-@shared.value("--cells", "N", "Cells of the coarsest of the three grids. [300]")
+@shared.value("--cells", "N", "Cells of the coarsest of the three grids. [150 to 5000]")
 @shared.FILES
 @shared.value("--density", "FILE", "Write the density as CSV.")
 def density(**options: Any) -> None:

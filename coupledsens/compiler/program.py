@@ -16,7 +16,7 @@ from ..model.evaluate import Floats, tabulate
 from ..model.expression import ONE, Expr, walk
 from .cache import cached, digest
 from .jit import OPTIONS
-from .timing import Timing
+from ..model.timing import Timing
 
 _POINTER = numba.types.CPointer(numba.float64)
 _SIGNATURE = numba.void(numba.float64, _POINTER, _POINTER, _POINTER, _POINTER)

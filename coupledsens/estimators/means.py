@@ -12,7 +12,7 @@ from ..errors import InputError, Interrupted
 from ..files import PathLike
 from ..functionals import Output
 from ..functionals.custom import Times, sample_times
-from ..model.description import Model, system_of
+from ..model.description import Model, section, system_of
 from ..model.evaluate import Floats, tabulate
 from ..model.expression import name
 from ..simulator.run import NO_BASIS
@@ -97,13 +97,14 @@ def _row(measurement: Measurement, output: int) -> Row:
 
 
 def _trajectories(study: Study, states: Floats, times: Floats) -> pd.DataFrame:
-    """Every variable, and each channel's open count."""
+    """Every variable, each channel's open count, and each named expression that changes."""
     system = system_of(study.model, mean_field=study.numerics.method == "mean-field")
     values = {"t": np.tile(times, len(states))}
     values |= dict(zip(system.variables, states.reshape(-1, len(system.variables)).T, strict=True))
-    for label in (f"{channel.name}_open" for channel in system.channels):
+    for label in (*(f"{channel.name}_open" for channel in system.channels), *section(study.model, "expressions")):
         formula = system.scope.resolve(name(label))
-        values[label] = tabulate([formula], {**study.model.parameters, **values}, values["t"].shape)[:, 0]
+        if not formula.names <= set(system.parameters):
+            values[label] = tabulate([formula], {**study.model.parameters, **values}, values["t"].shape)[:, 0]
     table = pd.DataFrame(values)
     table.insert(0, "replicate", np.repeat(np.arange(len(states)), len(times)), allow_duplicates=True)
     return table

@@ -175,6 +175,7 @@ def plan_study(model: Any, outputs: Any, options: Options, default_replicates: i
         budget=real("budget", options.get("budget"), DEFAULT_BUDGET, low=1),
         runner=Runner(joblib.cpu_count() if jobs < 0 else jobs),
         settings={},
+        notes=model.to_dict().get("notes", []),
     )
     if study.deterministic:
         study.replicates = 1

@@ -111,7 +111,7 @@ def _as_expm1(expression: Expr) -> tuple[Expr, Expr] | None:
         return None
     for atom in _atoms(expression):
         form = affine(expression, [atom]) if atom.op == "exp" else None
-        if form and _identical(-form.constant, form.slopes[atom]):
+        if form and identical(-form.constant, form.slopes[atom]):
             return form.slopes[atom], atom.args[0]
     return None
 
@@ -122,12 +122,12 @@ def _ratio(top: Expr, bottom: Expr) -> Expr | None:
         return ONE
     for atom in _atoms(bottom):
         a, b = affine(top, [atom]), affine(bottom, [atom])
-        if a and b and a.slopes and _identical(a.constant * b.slopes[atom], b.constant * a.slopes[atom]):
+        if a and b and a.slopes and identical(a.constant * b.slopes[atom], b.constant * a.slopes[atom]):
             return a.slopes[atom] / b.slopes[atom]
     return None
 
 
-def _identical(left: Expr, right: Expr) -> bool:
+def identical(left: Expr, right: Expr) -> bool:
     """Whether two rational functions of the same atoms are equal, tested at arbitrary points."""
     atoms = {atom: name(str(index)) for index, atom in enumerate(_atoms(left) + _atoms(right))}
     sides: list[Expr] = fold(

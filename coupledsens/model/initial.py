@@ -32,9 +32,7 @@ class Start(NamedTuple):
 
 def whole(value: float, least: int = 0) -> int:
     """A count. Only rounding error is forgiven."""
-    if not least - 1e-9 <= value < LARGEST_COUNT or not math.isclose(
-        value, round(value), rel_tol=1e-13, abs_tol=1e-9
-    ):
+    if not least <= value * (1 + 1e-13) < LARGEST_COUNT or not math.isclose(value, round(value), rel_tol=1e-13):
         raise InputError(f"a count must be a whole number from {least} to 2^53, not {value:.15g}")
     return round(value)
 

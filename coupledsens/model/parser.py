@@ -6,9 +6,12 @@ import functools
 import math
 import re
 import unicodedata
+from collections.abc import Callable, Mapping
 
 from ..errors import InputError, unknown
 from .expression import Expr, apply, name, number
+
+Macros = Mapping[str, Callable[[Expr], Expr]]
 
 MAX_LENGTH = 100_000
 MAX_NESTING = 150
@@ -60,14 +63,15 @@ def quoted(identifier: str) -> str:
     return identifier if bare else f"`{identifier}`"
 
 
-def parse(source: str | float) -> Expr:
+def parse(source: str | float, macros: Macros | None = None) -> Expr:
+    """`macros` are further functions of one argument, for the dialects of other formats."""
     if isinstance(source, bool) or not isinstance(source, str | int | float):
         raise InputError(f"expected a number or an expression in quotes, not {source!r}")
     if not isinstance(source, str):
         return _finite(source)
     if len(source) > MAX_LENGTH:
         raise InputError(f"the expression has {len(source):,} characters; the limit is {MAX_LENGTH:,}")
-    return _Parser(plain(source)).whole()
+    return _Parser(plain(source), macros or {}).whole()
 
 
 def _finite(value: str | float) -> Expr:
@@ -79,8 +83,8 @@ def _finite(value: str | float) -> Expr:
 class _Parser:
     """Precedence climbing. Powers bind tighter than a leading minus, and group to the right."""
 
-    def __init__(self, text: str) -> None:
-        self.text = text
+    def __init__(self, text: str, macros: Macros) -> None:
+        self.text, self.macros = text, macros
         self.tokens = [(match.lastgroup, match.group(), match.start()) for match in _TOKEN.finditer(text)]
         self.tokens.append(("end", "", len(text)))
         self.position = self.depth = 0
@@ -146,6 +150,8 @@ class _Parser:
         return inside
 
     def call(self, function: str) -> Expr:
+        if function in self.macros:
+            return self.closed(self.macros[function](self.expression()))
         if function not in ARITY:
             raise unknown("function", function, ARITY)
         args = [self.expression()]

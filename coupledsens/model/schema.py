@@ -166,6 +166,7 @@ _MODEL = _table(
         "format_version": _scalar(_as_version),
         "name": _TEXT,
         "description": _TEXT,
+        "notes": _listed(_TEXT),
         "time_unit": _scalar(_as_time_unit),
         "parameters": _named(_NUMBER),
         "units": _named(_TEXT),

@@ -91,7 +91,7 @@ def _without_empty_columns(header: list[str], rows: list) -> Table:  # type: ign
 def describe(model: Model) -> str:
     title = model.name + (f": {model.description}" if model.description else "")
     title += f"\nTime is in {model.time_unit}." if model.time_unit else ""
-    blocks = []
+    blocks = [f"Note: {note}" for note in model.to_dict().get("notes", [])]
     for heading, (header, rows) in model_tables(model).items():
         first, rule, *lines = layout(header, rows).split("\n")
         blocks.append("\n".join([heading, first, rule[:100], *lines]))

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..compiler.landmarks import landmarks
 from ..compiler.program import Program, by_epoch
-from ..compiler.timing import Timing
+from ..model.timing import Timing
 from ..errors import InputError
 from ..model.evaluate import Floats, Ints, tabulate
 from ..model.expression import ZERO, Expr

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from ..model.algebra import affine
-from ..model.expression import COMPARISONS, TIME, Expr, walk
+from .algebra import affine
+from .expression import COMPARISONS, TIME, Expr, walk
 
 
 class Timing:

@@ -1,0 +1,76 @@
+"""A file and all that it includes, as components by id and component types by name."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+from ...errors import InputError, at, unknown
+from ..text import read_text
+from ..xmltree import Element, parse_xml
+
+MAX_INCLUDE_DEPTH = 32
+MAX_FILES = 1000
+
+DESCRIPTIVE = ("notes", "annotation", "property")
+_CORE_FILE = re.compile(r"(Cells|Channels|Inputs|Networks|Simulation|Synapses|PyNN|NeuroML2?Core\w+)\.xml")
+
+
+def kind_of(element: Element) -> str:
+    """LEMS lets a `type` attribute stand for the tag."""
+    return element.get("type") or element.tag
+
+
+def _content(element: Element) -> object:
+    return element.tag, element.attributes, [_content(child) for child in element.children]
+
+
+class Library:
+    def __init__(self, text: str, path: Path) -> None:
+        self.root = parse_xml(text, path.name)
+        self.elements: list[Element] = []
+        self._seen = {path.resolve()}
+        self._add(self.root, path, depth=0)
+
+    def _add(self, root: Element, path: Path, depth: int) -> None:
+        for element in root.children:
+            if element.tag.lower() != "include":
+                self.elements.append(element)
+                continue
+            target = (element.get("href") or element["file"]).replace("\\", "/")
+            included = path.parent / target
+            if _CORE_FILE.fullmatch(included.name):  # the standard's own types are built in
+                continue
+            with at(f"{element}: {target}"):
+                if re.match(r"\w{2,}://|//", target):
+                    raise InputError("includes are never fetched from a network; save the file beside the model")
+                if included.resolve() in self._seen:
+                    continue
+                if depth >= MAX_INCLUDE_DEPTH or len(self._seen) >= MAX_FILES:
+                    raise InputError(f"the limits are {MAX_INCLUDE_DEPTH} levels of includes and {MAX_FILES} files")
+                if not included.is_file():
+                    raise InputError("no such file")
+                self._seen.add(included.resolve())
+                content = parse_xml(read_text(included), included.name)
+            self._add(content, included, depth + 1)
+
+    def _find(self, key: str, label: str, types: bool) -> Element | None:
+        found = [e for e in self.elements if e.get(key) == label and (e.tag == "ComponentType") == types]
+        if any(_content(other) != _content(found[0]) for other in found):
+            raise InputError(f"{label!r} is defined twice: {found[0]} and {found[-1]}")
+        return found[0] if found else None
+
+    def component(self, referrer: Element, attribute: str) -> Element:
+        found = self._find("id", referrer[attribute], types=False)
+        if found is None:
+            raise InputError(f"{referrer}: {unknown(attribute, referrer[attribute], (e['id'] for e in self.elements if e.get('id')))}")
+        return found
+
+    def custom_type(self, label: str) -> Element | None:
+        return self._find("name", label, types=True)
+
+
+def refuse_others(parent: Element, *known: str) -> None:
+    for child in parent.children:
+        if child.tag not in (*known, *DESCRIPTIVE):
+            raise InputError(f"{child} cannot be simulated")

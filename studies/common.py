@@ -1,0 +1,26 @@
+"""What the studies share: Markdown tables and the look of the figures."""
+
+import warnings
+from contextlib import contextmanager
+
+import coupledsens as cs
+
+# Okabe and Ito's colours, as in the package's reports.
+COLOURS = {"independent": "#555555", "crn": "#E69F00", "crp": "#009E73", "cfd": "#0072B2"}
+BLUE, RED, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#555555"
+
+
+def markdown(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def save(figure, path):
+    figure.savefig(path, dpi=110)
+
+
+@contextmanager
+def recorded_warnings():
+    """Studies read diagnostics from their results, so they need not be printed."""
+    with warnings.catch_warnings(action="ignore", category=cs.DiagnosticWarning):
+        yield
