@@ -27,7 +27,7 @@ def cell_file(cell):
 def published_times(cell):
     """Each experiment's threshold crossings, in ms."""
     text = (PUBLIC / "neuroml" / cell / CELLS[cell][1]).read_text()
-    lists = re.findall(r"^\s*spike times: \[(.*?)\]", text, re.MULTILINE | re.DOTALL)
+    lists = re.findall(r"^\s*spike times:\s*\[(.*?)\]", text, re.MULTILINE | re.DOTALL)
     return [[CELLS[cell][2] * float(time) for time in found.split(",")] for found in lists]
 
 

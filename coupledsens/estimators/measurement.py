@@ -66,7 +66,9 @@ class Reading(NamedTuple):
 
 
 def read(study: Study, stencil: Stencil, samples: Samples) -> list[Reading]:
-    controls = samples["controls"].reshape(len(samples), -1)
+    # The paths' martingales, recombined so that the first set is differenced just as the output is.
+    contrasts = np.linalg.svd(stencil.weights[None, :])[2].astype(np.float32)
+    controls = (contrasts @ samples["controls"]).reshape(len(samples), -1)
     centre = [all(stencil.base[label] == value for label, value in point.items()) for point in stencil.points]
     readings = []
     for index, functional in enumerate(study.functionals):

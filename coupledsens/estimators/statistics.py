@@ -12,7 +12,6 @@ from ..functionals import Functional
 from ..model.evaluate import Floats
 
 FOLDS = 10
-_RIDGES = np.logspace(-9, 2, 23)
 
 
 class Interval(NamedTuple):
@@ -87,8 +86,7 @@ def per_replicate(functional: Functional, columns: Floats) -> Floats:
 def controlled(values: Floats, controls: Floats) -> Floats:
     """`values` minus their regression on zero-mean controls.
 
-    Each replicate is corrected with coefficients fitted on the other folds, so its mean is unchanged. The
-    ridge penalty is chosen on those folds too, by generalised cross-validation.
+    Each replicate is corrected with coefficients fitted on the other folds, so its mean is unchanged.
     """
     if not controls.size or len(values) < 2 * FOLDS or not np.isfinite(values).all():
         return values
@@ -101,24 +99,32 @@ def controlled(values: Floats, controls: Floats) -> Floats:
         moments.append(block.T @ block)
     corrected = values.copy()
     for fold in range(FOLDS):
-        coefficients = _ridge(sum(moments[other] for other in range(FOLDS) if other != fold))
+        coefficients = _select(sum(moments[other] for other in range(FOLDS) if other != fold))
         corrected[fold::FOLDS] -= controls[fold::FOLDS] @ coefficients
     return corrected
 
 
-def _ridge(moments: Floats) -> Floats:
-    """From the sums of products of (1, controls, value)."""
-    count = moments[0, 0]
+def _select(moments: Floats) -> Floats:
+    """Forward selection, from the sums of products of (1, controls, value).
+
+    Most controls are no use to a given output, and with few replicates fitting them would add variance.
+    """
+    count, size = moments[0, 0], len(moments) - 2
     covariance = moments[1:, 1:] - np.outer(moments[0, 1:], moments[0, 1:]) / count
-    scale = np.sqrt(np.maximum(np.diag(covariance)[:-1], 0.0))
-    scale[scale == 0] = math.inf
-    spectrum, directions = np.linalg.eigh(covariance[:-1, :-1] / np.outer(scale, scale))
-    spectrum, along = np.maximum(spectrum, 0.0), directions.T @ (covariance[:-1, -1] / scale)
-    inverse = 1 / (spectrum + _RIDGES[:, None])
-    residual = covariance[-1, -1] - (along**2 * (2 * inverse - spectrum * inverse**2)).sum(axis=1)
-    freedom = count - 1 - 1.4 * (spectrum * inverse).sum(axis=1)  # the 1.4 guards against a lucky fit
-    best = np.argmin(np.where(freedom > 1, np.maximum(residual, 0.0) / np.maximum(freedom, 1) ** 2, math.inf))
-    return directions @ (along * inverse[best]) / scale
+    left, chosen = covariance.copy(), list[int]()
+    while len(chosen) < min(size, count / 3):
+        own = np.diag(left)[:-1]
+        usable = own > 1e-10 * np.diag(covariance)[:-1]  # the controls are stored in single precision
+        gains = np.where(usable, left[:-1, -1] ** 2 / np.where(usable, own, 1.0), 0.0)
+        best = int(gains.argmax())
+        noise = max(left[-1, -1] - gains[best], 1e-14 * covariance[-1, -1]) / (count - len(chosen) - 2)
+        if not gains[best] > (3 + math.log(size)) * noise:
+            break
+        chosen.append(best)
+        left -= np.outer(left[best], left[best]) / left[best, best]
+    coefficients = np.zeros(size)
+    coefficients[chosen] = np.linalg.solve(covariance[np.ix_(chosen, chosen)], covariance[chosen, -1])
+    return coefficients
 
 
 def variance(values: Floats) -> float:

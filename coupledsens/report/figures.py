@@ -1,0 +1,72 @@
+"""Panels laid out as Matplotlib figures, without touching pyplot's global state."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from ..errors import InputError, unknown
+from . import panels
+from .panels import Panel
+
+if TYPE_CHECKING:
+    from ..estimators.result import Result
+
+_OF_DERIVATIVES = (panels.elasticities, panels.estimates, panels.savings, panels.step, panels.length, panels.pairs, panels.differences)
+KINDS: dict[str, Sequence[Callable[[Result], list[Panel]]]] = {
+    "simulate": (panels.traces, panels.phase_plane, panels.intervals, panels.levels),
+    "sensitivity": _OF_DERIVATIVES,
+    "compare": _OF_DERIVATIVES,
+    "density": (panels.density,),
+}
+_STYLE: Any = {
+    "font.size": 9.5,
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": "#EBEBEB",
+    "legend.frameon": False,
+    "legend.fontsize": 8.5,
+}
+
+
+class _NotebookFigure(Figure):
+    """Shows itself in a notebook, which otherwise needs pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=110)
+        return buffer.getvalue()
+
+
+def lay_out(result: Result, chosen: Sequence[Panel]) -> Figure:
+    columns = min(len(chosen), 2)
+    rows = -(-len(chosen) // columns)
+    with matplotlib.rc_context(_STYLE):
+        figure = _NotebookFigure(layout="constrained")
+        for place, panel in enumerate(chosen, start=1):
+            panel(figure.add_subplot(rows, columns, place))
+        ticks = max(len(axes.get_yticks()) for axes in figure.axes)
+        figure.set_size_inches(4.9 * columns, max(3.1, 0.9 + 0.2 * ticks) * rows)
+        marks = [f"approximate: {result.settings.get('method')}"] * result.approximate + ["partial result"] * result.partial
+        if marks:
+            figure.suptitle("; ".join(marks), color="#B3400B", fontsize=9, x=0.99, horizontalalignment="right")
+    return figure
+
+
+def draw(result: Result, kind: str | None) -> Figure:
+    """The kind that was asked for, or the result's most telling one."""
+    kinds = {function.__name__: function for function in KINDS[result.command]}
+    if kind is not None and kind not in kinds:
+        raise unknown("kind of plot", kind, kinds)
+    for function in kinds.values() if kind is None else [kinds[kind]]:
+        if chosen := function(result):
+            return lay_out(result, chosen)
+    raise InputError(f"this result holds nothing for a plot{f' of {kind}' if kind else ''}")

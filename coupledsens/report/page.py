@@ -1,0 +1,156 @@
+"""The HTML report. Jinja escapes all text, and figures are embedded as images, so nothing in it can run."""
+
+from __future__ import annotations
+
+import base64
+import functools
+import io
+import math
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+
+from . import panels
+from .equations import model_tables
+from .figures import KINDS, lay_out
+from .text import (
+    Table,
+    cautions,
+    comparison_columns,
+    coupling_name,
+    derivative_name,
+    figure,
+    headline,
+    interval_heading,
+    levels_table,
+    main_table,
+    rounded_to,
+    span,
+    tabulated,
+)
+
+if TYPE_CHECKING:
+    from ..estimators.result import Result
+
+_SECTIONS = {
+    "elasticities": ("Which parameters matter most", "The elasticity is d log(output) / d log(parameter)."),
+    "estimates": ("Estimates by coupling", "All couplings estimate the same difference quotient. Hollow marks use control variates."),
+    "savings": ("What each coupling saves", "Variance reduction is the variance of independent paths over this one. Efficiency also counts the time that a replicate takes."),
+    "step": ("Variance against step", "Independent paths give order -2; a coupling that keeps paths together does better. Bars span two standard errors each way."),
+    "length": ("Variance against path length", "A coupling loses its advantage once the paths have drifted apart."),
+    "pairs": ("A coupled pair of paths", "The dotted line marks where they first differ by a quarter of their range."),
+    "differences": ("The replicates' difference quotients", "A narrow peak at 0 with rare, far values calls for a wider step."),
+    "traces": ("Paths", ""),
+    "phase_plane": ("Phase plane", ""),
+    "intervals": ("Interspike intervals", ""),
+    "levels": ("Levels", ""),
+    "density": ("The density", "Marginals on the finest grid."),
+}
+_MOST_ANSWERS = 4
+_NOT_ARGUMENTS = ("outputs", "parameters", "jobs", "checkpoint", "scheduler", "states")
+_RENAMED = {"coupling": "coupler", "couplings": "couplers"}
+
+
+@functools.cache
+def _templates() -> jinja2.Environment:
+    loader = jinja2.PackageLoader("coupledsens.report", "templates")
+    return jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined)
+
+
+def render(result: Result) -> str:
+    sections = []
+    for kind in KINDS[result.command]:
+        if images := [_image(result, panel) for panel in kind(result)]:
+            title, remark = _SECTIONS[kind.__name__]
+            if kind in (panels.estimates, panels.savings) and "couplings" in result.sweeps():
+                remark += " These come from a separate, smaller run, without extrapolation."
+            sections.append({"title": title, "remark": remark, "images": images, "tables": _tables(result, kind.__name__)})
+    return _templates().get_template("page.html").render(
+        **_summary(result),
+        answers=_answers(result),
+        sections=sections,
+        lacks_sweeps=result.command in ("sensitivity", "compare") and not result.sweeps(),
+        model_tables=model_tables(result.model),
+        command=result._command_line or _python_call(result),
+    )
+
+
+def notebook_view(result: Result) -> str:
+    return _templates().get_template("notebook.html").render(**_summary(result))
+
+
+def _summary(result: Result) -> dict[str, Any]:
+    return {"result": result, "headline": headline(result), "cautions": cautions(result), "main_table": main_table(result)}
+
+
+def _image(result: Result, panel: panels.Panel) -> dict[str, str]:
+    drawn, buffer = lay_out(result, [panel]), io.BytesIO()
+    drawn.savefig(buffer, format="svg", metadata={"Date": None})
+    axes = drawn.axes[0]
+    words = ", ".join(filter(None, [axes.get_title("left"), axes.get_ylabel(), axes.get_xlabel()]))
+    return {"source": "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode(), "words": words}
+
+
+def _tables(result: Result, kind: str) -> list[tuple[str, Table]]:
+    if kind == "levels":
+        return [("", levels_table(result))]
+    if kind == "step":
+        orders = {
+            "output": lambda row: row["output"],
+            "coupling": lambda row: row["coupling"],
+            "order of the variance in the step": lambda row: f"{row['order']:.2f}",
+            interval_heading(result): lambda row: f"{row['order_low']:.2f} to {row['order_high']:.2f}",
+        }
+        return [("", tabulated(result.sweeps()["order"], orders))]
+    table = panels.comparison(result) if kind == "savings" else None
+    if table is None:
+        return []
+    columns = comparison_columns(interval_heading(result))
+    columns = {label: columns[label] for label in ("coupling", "variance reduction", "efficiency")} | {
+        "pairs needed": lambda row: figure(max(row["replicates_needed"], 1), 2),
+        "CPU s needed": lambda row: figure(row["seconds_needed"], 2),
+    }
+    precision = result.settings["precision"] or "1%"
+    return [(f"{name}, for a half-width of {precision}", tabulated(rows, columns)) for name, rows in panels.by_derivative(table)]
+
+
+def _with_interval(result: Result, row: Any, column: str) -> str:
+    if math.isnan(row[column]):
+        return "could not be estimated"
+    ends = span(row["ci_low"], row["ci_high"], row["std_error"])
+    value = f"is {rounded_to(row[column], row['std_error'])} {row['unit']}".strip()
+    return value if ends == "-" else f"{value} ({interval_heading(result)}: {ends})"
+
+
+def _answers(result: Result) -> list[tuple[str, str]]:
+    """The page's first sentences: each answer, and the coupling to use for it."""
+    table = result.table
+    if result.command == "density":
+        return [(f"{row['output']} is {figure(row['value'], 5)} {row['unit']}".strip() + ".", "") for row in table.to_dict("records")][:_MOST_ANSWERS]
+    if result.command == "simulate":
+        return [(f"The mean of {row['output']} {_with_interval(result, row, 'mean')}.", "") for row in table.to_dict("records")][:_MOST_ANSWERS]
+    compared = panels.comparison(result)
+    rivals = {} if compared is None else dict(panels.by_derivative(compared))
+    answers = []
+    for name, rows in panels.by_derivative(table[table["rank"] == 1] if "rank" in table else table):
+        row, advice = rows.sort_values("std_error").iloc[0], ""
+        if name in rivals and rivals[name]["efficiency"].notna().any():
+            best = rivals[name].loc[rivals[name]["efficiency"].idxmax()]
+            advice = f"Use {coupling_name(best).replace('+cv', ' with control variates')}: "
+            if best["coupling"] == "independent":
+                advice = "No coupling pays for its cost here: use independent paths."
+            elif math.isinf(best["efficiency"]):
+                advice += "its replicates showed no variance."
+            else:
+                advice += f"against independent paths it has {figure(best['variance_reduction'], 2)} times less variance, and needs {figure(best['efficiency'], 2)} times less computing."
+        lead = f"Of {table['parameter'].nunique()} parameters, {row['parameter']} moves {row['output']} most: " if "rank" in table and table["rank"].max() > 1 else ""
+        answers.append((f"{lead}{derivative_name(row)} {_with_interval(result, row, 'estimate')}.", advice))
+    return answers[:_MOST_ANSWERS]
+
+
+def _python_call(result: Result) -> str:
+    settings = result.settings
+    arguments = ["model", *(repr(settings[key]) for key in ("outputs", "parameters") if key in settings)]
+    given = {_RENAMED.get(key, key): value for key, value in settings.items() if value is not None and key not in _NOT_ARGUMENTS}
+    arguments += [f"{key}={value!r}" for key, value in (given | {"seed": result.seed}).items() if value is not None]
+    return f'model = cs.load_model("model.toml")  # the model file below\ncs.{result.command}({", ".join(arguments)})'

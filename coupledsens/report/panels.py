@@ -1,0 +1,251 @@
+"""The pictures. Each function takes a result, and returns a drawing function for each of its panels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from ..model.description import section
+from .text import coupling_name, derivative_name, interval_heading
+
+if TYPE_CHECKING:
+    from ..estimators.result import Result
+
+Panel = Callable[[Axes], None]
+
+# Okabe and Ito's colours, which stay apart under every common colour blindness.
+COLOURS = {"independent": "#555555", "crn": "#E69F00", "crp": "#009E73", "cfd": "#0072B2"}
+_MARKERS = {"independent": "o", "crn": "s", "crp": "^", "cfd": "D"}
+_OTHER, _NEUTRAL = "#CC79A7", "#33475B"
+_MOST_TRACES = 6
+
+
+def colour(coupling: str) -> str:
+    return COLOURS.get(coupling.removesuffix("+cv"), _OTHER)
+
+
+def _literal(text: str) -> str:
+    """Matplotlib would read text between dollar signs as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def _labelled(name: str, unit: str | None) -> str:
+    return _literal(f"{name} ({unit})" if unit else name)
+
+
+def _axis(result: Result, variable: str) -> str:
+    return _labelled("time", result.model.time_unit) if variable == "t" else _labelled(variable, section(result.model, "units").get(variable))
+
+
+def _squared(unit: str) -> str:
+    return unit and f"({unit})²"
+
+
+def _logarithmic(axis: Any) -> None:
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def comparison(result: Result) -> pd.DataFrame | None:
+    """The table that sets couplings side by side, if there is one."""
+    return result.table if result.command == "compare" else result.sweeps().get("couplings")
+
+
+def by_derivative(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
+    yield from table.groupby([derivative_name(row) for row in table.to_dict("records")], sort=False)
+
+
+def _dots(axes: Axes, rows: pd.DataFrame, labels: list[str], columns: tuple[str, str, str]) -> None:
+    for place, row in enumerate(rows.to_dict("records")):
+        value, low, high = (row[column] for column in columns)
+        if np.isfinite(value):
+            tint, name = colour(row["coupling"]), row["coupling"].removesuffix("+cv")
+            axes.plot([low, high], [place, place], color=tint, linewidth=2)
+            axes.plot(value, place, _MARKERS.get(name, "v"), color=tint, markerfacecolor="white" if row["control_variates"] else tint)
+    axes.set_yticks(range(len(rows)), [_literal(label) for label in labels])
+    axes.set_ylim(len(rows) - 0.5, -0.5)
+    axes.grid(axis="y", visible=False)
+
+
+def estimates(result: Result) -> list[Panel]:
+    def draw(name: str, rows: pd.DataFrame, axes: Axes) -> None:
+        _dots(axes, rows, [coupling_name(row) for row in rows.to_dict("records")], ("estimate", "ci_low", "ci_high"))
+        axes.set(title=_literal(name), xlabel=_labelled(f"estimate and {interval_heading(result)}", rows["unit"].iloc[0]))
+        axes.xaxis.set_major_locator(MaxNLocator(5))
+
+    table = comparison(result)
+    return [partial(draw, *group) for group in by_derivative(result.table if table is None else table)]
+
+
+def savings(result: Result) -> list[Panel]:
+    def draw(name: str, rows: pd.DataFrame, measure: str, meaning: str, axes: Axes) -> None:
+        _dots(axes, rows, list(rows["coupling"]), (measure, f"{measure}_low", f"{measure}_high"))
+        axes.axvline(1, color="#999999", linewidth=0.8, zorder=0)
+        axes.set(xscale="log", title=_literal(name), xlabel=f"{meaning}, against independent paths")
+        _logarithmic(axes.xaxis)
+
+    table, measures = comparison(result), (("variance_reduction", "variance reduction"), ("efficiency", "efficiency"))
+    return [] if table is None else [partial(draw, *group, *measure) for group in by_derivative(table) for measure in measures]
+
+
+def _sweep(result: Result, sweep: str, column: str) -> list[Panel]:
+    def draw(output: str, points: pd.DataFrame, axes: Axes) -> None:
+        orders = result.sweeps()["order"].set_index(["output", "coupling"])
+        for coupling, own in points.groupby("coupling", sort=False):
+            label, line = coupling, "-"
+            if sweep == "step" and (output, coupling) in orders.index:
+                fit = orders.loc[output, coupling]
+                axes.plot(own[column], np.exp(fit["intercept"]) * own[column] ** fit["order"], color=colour(coupling), linewidth=1)
+                label, line = f"{coupling}: order {fit['order']:.1f}", ""
+            spread = np.exp(2 * own["log_std_error"])
+            axes.vlines(own[column], own["variance"] / spread, own["variance"] * spread, color=colour(coupling), linewidth=1)
+            axes.plot(own[column], own["variance"], _MARKERS.get(coupling, "v") + line, color=colour(coupling), label=_literal(label), markersize=4)
+        parameter, units = points["parameter"].iloc[0], section(result.model, "units")
+        row = result.table[(result.table["output"] == output) & (result.table["parameter"] == parameter)].iloc[0]
+        axes.set(xscale="log", yscale="log", title=_literal(derivative_name(row)))
+        axes.set_ylabel(_literal("variance of a quotient" + (f"\n{_squared(row['unit'])}" if row["unit"] else "")))
+        axes.set_xlabel(_labelled(f"step in {parameter}", units.get(parameter)) if sweep == "step" else _labelled("path length", result.model.time_unit))
+        _logarithmic(axes.xaxis)
+        _logarithmic(axes.yaxis)
+        axes.legend()
+
+    table = result.sweeps().get(sweep)
+    return [] if table is None else [partial(draw, *group) for group in table[table["variance"] > 0].groupby("output", sort=False)]
+
+
+def step(result: Result) -> list[Panel]:
+    return _sweep(result, "step", "step")
+
+
+def length(result: Result) -> list[Panel]:
+    return _sweep(result, "length", "t_end")
+
+
+def pairs(result: Result) -> list[Panel]:
+    def draw(coupling: str, pair: pd.DataFrame, axes: Axes) -> None:
+        axes.plot(pair["t"], pair["low"], color="#AAAAAA", linewidth=1.6, label="lower value")
+        axes.plot(pair["t"], pair["high"], color=colour(coupling), linewidth=1, label="higher value")
+        apart = pair["t"][abs(pair["high"] - pair["low"]) > 0.25 * np.ptp(pair[["low", "high"]].to_numpy())]
+        if len(apart):
+            axes.axvline(apart.iloc[0], color="black", linestyle=":", linewidth=1)
+        verdict = f"the paths part at t = {apart.iloc[0]:.3g}" if len(apart) else "the paths stay together"
+        axes.set(title=_literal(f"{coupling}: {verdict}"), xlabel=_axis(result, "t"), ylabel=_axis(result, pair["variable"].iloc[0]))
+        axes.margins(x=0)
+        axes.set_ylim(top=axes.get_ylim()[1] + 0.15 * np.ptp(axes.get_ylim()))
+        axes.legend(ncols=2, loc="upper right")
+
+    table = result.sweeps().get("traces")
+    return [] if table is None else [partial(draw, *group) for group in table.groupby("coupling", sort=False)]
+
+
+def _bins(values: Any) -> Any:
+    """Bars centred on the values, if those are few and evenly spaced, like differences of counts."""
+    distinct = np.unique(np.round(values / (abs(values).max() or 1), 9)) * (abs(values).max() or 1)
+    if 1 < len(distinct) < 60 and np.ptp(distinct) < 200 * (width := np.diff(distinct).min()):
+        return np.arange(distinct[0] - width / 2, distinct[-1] + width, width)
+    return np.histogram_bin_edges(values if len(distinct) > 1 else values[:1], 40)
+
+
+def differences(result: Result) -> list[Panel]:
+    def draw(name: str, rows: pd.DataFrame, axes: Axes) -> None:
+        plain = rows[~rows["control_variates"]]
+        labels = [coupling_name(row) for row in (plain if len(plain) else rows).to_dict("records")]
+        columns = {label: result.samples[f"{name} {label}"].dropna().to_numpy() for label in labels}
+        edges = _bins(np.concatenate(list(columns.values())))
+        for label, values in columns.items():
+            axes.stairs(np.histogram(values, edges)[0] / max(len(values), 1), edges, color=colour(label), linewidth=1.5, label=_literal(label))
+        axes.set(title=_literal(name), xlabel=_labelled("one replicate's quotient", rows["unit"].iloc[0]), ylabel="share of replicates")
+        axes.legend()
+
+    table = result.table[result.table["estimate"].notna()]
+    table = table[table["rank"] == 1] if "rank" in table else table
+    return [partial(draw, *group) for group in by_derivative(table)]
+
+
+def elasticities(result: Result) -> list[Panel]:
+    def draw(output: str, rows: pd.DataFrame, axes: Axes) -> None:
+        rows = rows.sort_values("std_error").drop_duplicates("parameter").sort_values("elasticity", key=abs, ascending=False)
+        _dots(axes, rows, list(rows["parameter"]), ("elasticity", "elasticity_low", "elasticity_high"))
+        axes.axvline(0, color="#999999", linewidth=0.8, zorder=0)
+        axes.set(title=_literal(output), xlabel=f"% change for 1% of the parameter, with {interval_heading(result)}")
+
+    if "elasticity" not in result.table or result.table["parameter"].nunique() < 2:
+        return []
+    return [partial(draw, *group) for group in result.table.groupby("output", sort=False)]
+
+
+def _shown_variables(result: Result) -> list[str]:
+    model = result.model
+    names = [*section(model, "continuous"), *section(model, "species"), *(f"{label}_open" for label in section(model, "channels"))]
+    spiking = result.settings.get("spike_variable")
+    return [label for label in dict.fromkeys([spiking, *names]) if label in result.trajectories]
+
+
+def _first_paths(result: Result, count: int) -> list[pd.DataFrame]:
+    table = result._tables.get("trajectories")
+    return [] if table is None else [path for replicate, path in table.groupby(table.iloc[:, 0]) if replicate < count]
+
+
+def traces(result: Result) -> list[Panel]:
+    def draw(variable: str, axes: Axes) -> None:
+        for index, path in reversed(list(enumerate(paths))):
+            axes.plot(path["t"], path[variable], color="#BBBBBB" if index else _NEUTRAL, linewidth=0.6 if index else 0.9)
+        axes.set(xlabel=_axis(result, "t"), ylabel=_axis(result, variable))
+        axes.margins(x=0)
+
+    paths = _first_paths(result, 1 if result.settings.get("spike_variable") else 5)
+    return [partial(draw, variable) for variable in _shown_variables(result)[:_MOST_TRACES]] if paths else []
+
+
+def phase_plane(result: Result) -> list[Panel]:
+    def draw(axes: Axes) -> None:
+        axes.plot(paths[0][variables[0]], paths[0][variables[-1]], color=_NEUTRAL, linewidth=0.5)
+        axes.set(title="phase plane", xlabel=_axis(result, variables[0]), ylabel=_axis(result, variables[-1]))
+
+    paths = _first_paths(result, 1)
+    variables = _shown_variables(result) if paths else []
+    return [draw] if len(variables) > 1 else []
+
+
+def intervals(result: Result) -> list[Panel]:
+    def draw(axes: Axes) -> None:
+        axes.hist(gaps, _bins(gaps.to_numpy()), color=_NEUTRAL)
+        axes.set(title=f"{len(gaps):,} intervals of the recorded paths", xlabel=_labelled("interspike interval", result.model.time_unit), ylabel="count")
+
+    spikes = result._tables.get("spike_times", pd.DataFrame({"replicate": [], "t": []}))
+    gaps = spikes.groupby("replicate")["t"].diff().dropna()
+    return [draw] if len(gaps) else []
+
+
+def levels(result: Result) -> list[Panel]:
+    def draw(column: str, label: str, axes: Axes) -> None:
+        for output, own in result.levels[result.levels[column] > 0].groupby("output", sort=False):
+            axes.semilogy(own["level"], own[column], "o-", label=_literal(output))
+        axes.set(xlabel="level (the last joins the exact paths)", ylabel=label, xticks=result.levels["level"].unique())
+        axes.legend()
+
+    columns = (("variance", "variance"), ("work_per_replicate", "work for a replicate")) if "levels" in result._tables else ()
+    return [partial(draw, *column) for column in columns]
+
+
+def density(result: Result) -> list[Panel]:
+    def draw(variable: str, axes: Axes) -> None:
+        flows = variable == table.columns[0] and "density" in table
+        marginal = table.groupby(variable)["density" if flows else "probability"].sum()
+        if flows:
+            axes.plot(marginal.index, marginal, color=_NEUTRAL)
+        else:
+            axes.bar(marginal.index, marginal, color=_NEUTRAL)
+        axes.set(xlabel=_axis(result, variable), ylabel="probability density" if flows else "probability")
+
+    table = result.density
+    variables = [label for label in table if label not in ("probability", "density")]
+    return [partial(draw, variable) for variable in variables[:_MOST_TRACES]]
