@@ -23,12 +23,12 @@ if TYPE_CHECKING:
     from .estimators.storage import load_result
     from .formats import builtin_models, load_model
     from .functionals import (
+        ISICV,
         Average,
         Final,
         FiringRate,
         FirstSpikeTime,
         Functional,
-        ISICV,
         ISIMean,
         ISIVariance,
         PathFunction,

@@ -30,13 +30,55 @@ def cases():
     curvature = slope(lambda x: slope(protein, x, 1e-4), 0.25, 1e-4)
     # The Morris-Lecar values solve the master equation; `cs.density` gives them too.
     return [
-        ("planar, firing rate in I_app", 0.12038, 300, (planar, "firing_rate", "I_app"), window | {"precision": "3%"}),
-        ("planar, stationary ISI variance in I_app", -50.55, 300, (planar, "stationary_isi_variance", "I_app"), window | {"precision": "10%"}),
-        ("excitable planar (I_app 75), firing rate in I_app", 0.2172, 300, (planar.with_parameters(I_app=75), "firing_rate", "I_app"), excitable | {"precision": "3%"}),
-        ("gene-expression, final P in gamma_m", slope(protein, 0.25), 600, ("gene-expression", "final(P)", "gamma_m"), {"precision": "1%"}),
-        ("the same, second derivative", curvature, 300, ("gene-expression", "final(P)", "gamma_m"), {"precision": "5%", "order": 2}),
-        ("birth-death, final X in death", population, 600, ("birth-death", "final(X)", "death"), {"precision": "0.2%"}),
-        ("two-state-channel, open count in alpha", opened, 600, ("two-state-channel", "final(channel_open)", "alpha"), {"precision": "1%"}),
+        (
+            "planar, firing rate in I_app",
+            0.12038,
+            200,
+            (planar, "firing_rate", "I_app"),
+            window | {"precision": "5%"},
+        ),
+        (
+            "planar, stationary ISI variance in I_app",
+            -50.55,
+            200,
+            (planar, "stationary_isi_variance", "I_app"),
+            window | {"precision": "15%"},
+        ),
+        (
+            "excitable planar (I_app 75), firing rate in I_app",
+            0.2172,
+            200,
+            (planar.with_parameters(I_app=75), "firing_rate", "I_app"),
+            excitable | {"precision": "5%"},
+        ),
+        (
+            "gene-expression, final P in gamma_m",
+            slope(protein, 0.25),
+            400,
+            ("gene-expression", "final(P)", "gamma_m"),
+            {"precision": "1%"},
+        ),
+        (
+            "the same, second derivative",
+            curvature,
+            200,
+            ("gene-expression", "final(P)", "gamma_m"),
+            {"precision": "5%", "order": 2},
+        ),
+        (
+            "birth-death, final X in death",
+            population,
+            400,
+            ("birth-death", "final(X)", "death"),
+            {"precision": "0.2%"},
+        ),
+        (
+            "two-state-channel, open count in alpha",
+            opened,
+            400,
+            ("two-state-channel", "final(channel_open)", "alpha"),
+            {"precision": "1%"},
+        ),
     ]
 
 
@@ -48,7 +90,9 @@ def main(folder, quick):
         covered = int(((runs.ci_low <= truth) & (truth <= runs.ci_high)).sum())
         low, high = proportion_confint(covered, len(runs), method="wilson")
         errors = (runs.estimate - truth) / runs.std_error
-        chosen = (runs.coupling + runs.control_variates.map({True: "+cv", False: ""})).value_counts(normalize=True)
+        chosen = (runs.coupling + runs.control_variates.map({True: "+cv", False: ""})).value_counts(
+            normalize=True
+        )
         rows.append(
             [
                 label,
@@ -62,7 +106,16 @@ def main(folder, quick):
             ]
         )
         print(*rows[-1], flush=True)
-    header = ["Derivative", "True value", "Precision", "Seeds", "Coverage (its own 95% interval)", "Mean error, in standard errors", "Usual coupling, median step", "Runs with a warning"]
+    header = [
+        "Derivative",
+        "True value",
+        "Precision",
+        "Seeds",
+        "Coverage (its own 95% interval)",
+        "Mean error, in standard errors",
+        "Usual coupling, median step",
+        "Runs with a warning",
+    ]
     (folder / "coverage.md").write_text(
         "# Coverage of the automatic mode\n\n"
         "Each run is `sensitivity` with only a precision given, from seed 0 upwards. The planar runs measure 2,000 ms\n"

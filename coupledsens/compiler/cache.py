@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 _PACKAGE = Path(__file__).parents[1]
 _SEAL = "sha256"
-_one_at_a_time = threading.RLock()  # the cache folder is a global setting of Numba
+_one_at_a_time = threading.RLock()  # Numba's settings are global
 
 
 def digest(*parts: object) -> str:
@@ -44,12 +44,23 @@ def _build() -> str:
 def cached(key: str, build: Callable[[Path | None], T]) -> T:
     """Call `build(folder)`, which compiles with `cache=True`, or `build(None)` where there is no cache."""
     root = Path(os.environ.get("COUPLEDSENS_CACHE") or platformdirs.user_cache_dir("coupledsens"))
-    with _one_at_a_time:
+    # The loops are a few turns long: vectorising them only slows the compiler and the code.
+    with _one_at_a_time, _setting("LOOP_VECTORIZE", 0):
         try:
             with _entry(root / _build() / key) as folder:
                 return build(folder)
         except OSError:
             return build(None)
+
+
+@contextlib.contextmanager
+def _setting(name: str, value: object) -> Iterator[None]:
+    previous = getattr(numba.config, name)
+    setattr(numba.config, name, value)
+    try:
+        yield
+    finally:
+        setattr(numba.config, name, previous)
 
 
 @contextlib.contextmanager
@@ -60,11 +71,8 @@ def _entry(folder: Path) -> Iterator[Path]:
         if not seal.is_file() or seal.read_bytes() != _checksum(folder):
             shutil.rmtree(folder, ignore_errors=True)  # damaged machine code would crash, not raise
             folder.mkdir()
-        previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-        try:
+        with _setting("CACHE_DIR", str(folder)):
             yield folder
-        finally:
-            numba.config.CACHE_DIR = previous
         seal.write_bytes(_checksum(folder))
 
 

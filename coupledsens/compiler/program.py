@@ -14,9 +14,9 @@ import numpy as np
 
 from ..model.evaluate import Floats, tabulate
 from ..model.expression import ONE, Expr, walk
+from ..model.timing import Timing
 from .cache import cached, digest
 from .jit import OPTIONS
-from ..model.timing import Timing
 
 _POINTER = numba.types.CPointer(numba.float64)
 _SIGNATURE = numba.void(numba.float64, _POINTER, _POINTER, _POINTER, _POINTER)

@@ -101,7 +101,10 @@ def _trajectories(study: Study, states: Floats, times: Floats) -> pd.DataFrame:
     system = system_of(study.model, mean_field=study.numerics.method == "mean-field")
     values = {"t": np.tile(times, len(states))}
     values |= dict(zip(system.variables, states.reshape(-1, len(system.variables)).T, strict=True))
-    for label in (*(f"{channel.name}_open" for channel in system.channels), *section(study.model, "expressions")):
+    for label in (
+        *(f"{channel.name}_open" for channel in system.channels),
+        *section(study.model, "expressions"),
+    ):
         formula = system.scope.resolve(name(label))
         if not formula.names <= set(system.parameters):
             values[label] = tabulate([formula], {**study.model.parameters, **values}, values["t"].shape)[:, 0]

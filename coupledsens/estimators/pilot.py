@@ -16,7 +16,7 @@ from ..couplers import Coupler
 from ..model.dependence import shifts
 from ..model.description import system_of
 from ..replicates.job import parts_of
-from ..simulator.run import NO_BASIS, Basis
+from ..simulator.run import Basis
 from .measurement import FEWEST_FOR_PRECISION, MOST_REPLICATES, Design, Measurement, measure, shortfall
 from .statistics import variance
 from .stencils import Stencil, is_count, problem_with
@@ -111,7 +111,9 @@ def tolerable_bias(measurement: Measurement, output: int) -> float:
     found, precision = measurement.estimate(output), measurement.study.precision
     half_width = precision.of(found.estimate) if precision else found.half_width
     # The fewest replicates may already give a narrower interval than was asked for; the budget, a wider one.
-    half_width = min(half_width, found.half_width * math.sqrt(len(measurement.samples) / FEWEST_FOR_PRECISION))
+    half_width = min(
+        half_width, found.half_width * math.sqrt(len(measurement.samples) / FEWEST_FOR_PRECISION)
+    )
     if measurement.out_of_budget:
         half_width = max(half_width, found.half_width)
     return math.sqrt(half_width * max(abs(found.estimate), half_width) / 32)

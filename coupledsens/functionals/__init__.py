@@ -10,7 +10,7 @@ from ..errors import InputError, unknown
 from .base import Functional
 from .custom import PathFunction
 from .paths import Path, Paths
-from .spikes import FiringRate, FirstSpikeTime, ISIMean, ISIVariance, ISICV, SpikeCount
+from .spikes import ISICV, FiringRate, FirstSpikeTime, ISIMean, ISIVariance, SpikeCount
 from .state import Average, Final
 from .stationary import StationaryISICV, StationaryISIMean, StationaryISIVariance
 

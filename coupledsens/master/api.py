@@ -12,13 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..model.timing import Timing
-from ..errors import DiagnosticWarning, InputError, at
+from ..errors import DiagnosticWarning, InputError, at, unknown
 from ..estimators.options import amount, as_list, real, spike_rule, whole
 from ..estimators.result import Result
 from ..estimators.stencils import choose_stencil, relative_step
 from ..estimators.study import as_model
-from ..errors import unknown
 from ..files import PathLike
 from ..functionals import Functional, Output, as_functional
 from ..functionals.spikes import per_second
@@ -26,6 +24,7 @@ from ..functionals.state import Average, OfExpression
 from ..model.description import Model, section, system_of
 from ..model.evaluate import Floats, tabulate
 from ..model.parser import quoted
+from ..model.timing import Timing
 from .chain import Chain, enumerate_states, flow_range
 from .solvers import evolve, interspike_intervals, stationary
 
@@ -62,7 +61,15 @@ def density(
     task = _Task(model, functionals, end, whole("cells", cells, default_cells, 10, 10**6), threshold, rearm)
     values, errors, chain, law = task.solve({})
     rows = [
-        {"output": f.name, "value": value, "error": error, "unit": f.unit(model), "of": f.name, "parameter": "", "step": math.nan}
+        {
+            "output": f.name,
+            "value": value,
+            "error": error,
+            "unit": f.unit(model),
+            "of": f.name,
+            "parameter": "",
+            "step": math.nan,
+        }
         for f, value, error in zip(task.outputs, values, errors, strict=True)
     ]
     names, messages = as_list(parameters), []
@@ -76,8 +83,19 @@ def density(
     ]
     for message in messages:
         warnings.warn(message, DiagnosticWarning, stacklevel=2)
-    settings = {"outputs": [f.name for f in task.outputs], "parameters": names, "step": step, "time": end, "cells": task.cells}
-    settings |= {"states": chain.shape[1], "spike_variable": variable, "spike_threshold": threshold, "spike_rearm": rearm}
+    settings = {
+        "outputs": [f.name for f in task.outputs],
+        "parameters": names,
+        "step": step,
+        "time": end,
+        "cells": task.cells,
+    }
+    settings |= {
+        "states": chain.shape[1],
+        "spike_variable": variable,
+        "spike_threshold": threshold,
+        "spike_rearm": rearm,
+    }
     return Result(
         command="density",
         model=model,
@@ -96,15 +114,27 @@ def _outputs(model: Model, outputs: Any, variable: str | None, end: float | None
     system = system_of(model)
     if len(system.derivatives) > 1:
         listed = ", ".join(system.derivatives)
-        raise InputError(f"the master equation takes at most one continuous variable, and the model has {len(system.derivatives)}: {listed}")
+        raise InputError(
+            f"the master equation takes at most one continuous variable, and the model has {len(system.derivatives)}: {listed}"
+        )
     if system.events:
-        raise InputError(f"the master equation cannot include events such as {system.events[0].name!r}; use `simulate`")
+        raise InputError(
+            f"the master equation cannot include events such as {system.events[0].name!r}; use `simulate`"
+        )
     spiking = variable in system.derivatives and end is None
-    means = [*system.derivatives, *section(model, "species"), *(f"{channel.name}_open" for channel in system.channels)]
-    chosen = as_list(outputs) or (_SPIKE_OUTPUTS[:3] if spiking else [f"final({quoted(label)})" for label in means])
+    means = [
+        *system.derivatives,
+        *section(model, "species"),
+        *(f"{channel.name}_open" for channel in system.channels),
+    ]
+    chosen = as_list(outputs) or (
+        _SPIKE_OUTPUTS[:3] if spiking else [f"final({quoted(label)})" for label in means]
+    )
     functionals = [as_functional(output) for output in chosen]
     for functional in functionals:
-        is_mean = isinstance(functional, OfExpression) and not (isinstance(functional, Average) and end is not None)
+        is_mean = isinstance(functional, OfExpression) and not (
+            isinstance(functional, Average) and end is not None
+        )
         if not is_mean and not (spiking and functional.name.removeprefix("stationary_") in _SPIKE_OUTPUTS):
             raise InputError(
                 f"the master equation does not give {functional.name} here; it gives final(EXPR), and for a "
@@ -127,7 +157,9 @@ class _Task:
         rates = [*system.derivatives.values(), *(reaction.propensity for reaction in system.reactions)]
         timing = Timing(rates, system.variables)
         if timing.timed & set(rates):
-            raise InputError("the master equation takes inputs that switch at fixed times, not ones that vary with t; use `simulate`")
+            raise InputError(
+                "the master equation takes inputs that switch at fixed times, not ones that vary with t; use `simulate`"
+            )
         if self.time is None and timing.edges:
             raise InputError("the model has a timed input, so it has no stationary density; give --time")
         edges = tabulate(timing.edges, parameters)
@@ -137,10 +169,20 @@ class _Task:
         """The coarsest edges. Its width comes from the base parameters alone, and the spike levels lie on edges."""
         system, values = system_of(self.model), self.model.parameters
         ends = self._epochs(values)
-        width = np.ptp(flow_range(system, values, enumerate_states(system, values), ends - np.diff(ends, prepend=0) / 2)) / self.cells
+        width = (
+            np.ptp(
+                flow_range(
+                    system, values, enumerate_states(system, values), ends - np.diff(ends, prepend=0) / 2
+                )
+            )
+            / self.cells
+        )
         if spiking and self.threshold > self.rearm:
             width = (self.threshold - self.rearm) / math.ceil((self.threshold - self.rearm) / width)
-        first, last = math.floor((low - self.threshold) / width) - 1, math.ceil((high - self.threshold) / width) + 1
+        first, last = (
+            math.floor((low - self.threshold) / width) - 1,
+            math.ceil((high - self.threshold) / width) + 1,
+        )
         return self.threshold + width * np.arange(first, last + 1)
 
     def grids(self, point: Mapping[str, float]) -> tuple[Floats, Chain, Floats]:
@@ -151,15 +193,24 @@ class _Task:
         grids = [np.array([0.0, 1.0])]
         if system.derivatives:
             if 8 * self.cells * len(states.counts) ** 2 > _MOST_BAND:
-                raise InputError(f"{self.cells:,} cells are too many for {len(states.counts)} discrete states; lower --cells")
-            edges = self._grid(*flow_range(system, parameters, states, ends - np.diff(ends, prepend=0) / 2), spiking)
+                raise InputError(
+                    f"{self.cells:,} cells are too many for {len(states.counts)} discrete states; lower --cells"
+                )
+            edges = self._grid(
+                *flow_range(system, parameters, states, ends - np.diff(ends, prepend=0) / 2), spiking
+            )
             grids = [np.linspace(edges[0], edges[-1], split * (len(edges) - 1) + 1) for split in (1, 2, 4)]
         table = []
         for chain in (Chain(system, parameters, states, edges) for edges in grids):
             known = {}
             if spiking:
                 mean, variance, law = interspike_intervals(chain, self.threshold, self.rearm)
-                statistics = per_second(self.model.time_unit) / mean, mean, variance, math.sqrt(max(variance, 0)) / mean
+                statistics = (
+                    per_second(self.model.time_unit) / mean,
+                    mean,
+                    variance,
+                    math.sqrt(max(variance, 0)) / mean,
+                )
                 known = dict(zip(_SPIKE_OUTPUTS, statistics, strict=True))
             else:
                 law = stationary(chain) if self.time is None else evolve(chain, ends)
@@ -188,13 +239,24 @@ def _derivative_rows(task: _Task, label: str, given: Any) -> tuple[list[dict[str
     model = task.model
     if label not in model.parameters:
         raise unknown("parameter", label, model.parameters)
-    step = relative_step(model, label, 0.002) if given is None else amount("step", given).of(model.parameters[label])
+    step = (
+        relative_step(model, label, 0.002)
+        if given is None
+        else amount("step", given).of(model.parameters[label])
+    )
     stencil, notes = choose_stencil(model, (label,), {label: step}, None, mean_field=False)
-    tables = [weight * task.grids(point)[0] for weight, point in zip(stencil.weights, stencil.points, strict=True)]
+    tables = [
+        weight * task.grids(point)[0] for weight, point in zip(stencil.weights, stencil.points, strict=True)
+    ]
     values, errors = _extrapolate(np.sum(tables, axis=0))
     per = section(model, "units").get(label, f"unit of {label}")
     rows = [
-        {"output": stencil.symbol(f.name), "value": value, "error": error, "unit": f.unit(model) and f"{f.unit(model)} per {per}"}
+        {
+            "output": stencil.symbol(f.name),
+            "value": value,
+            "error": error,
+            "unit": f.unit(model) and f"{f.unit(model)} per {per}",
+        }
         | {"of": f.name, "parameter": label, "step": step}
         for f, value, error in zip(task.outputs, values, errors, strict=True)
     ]
@@ -208,5 +270,7 @@ def _density_table(chain: Chain, law: Floats) -> pd.DataFrame:
     table = pd.DataFrame(columns | dict(zip(chain.system.species, counts.T, strict=True)))
     table.insert(table.shape[1], "probability", law, allow_duplicates=True)
     if chain.system.derivatives:
-        table.insert(table.shape[1], "density", law / (chain.edges[1] - chain.edges[0]), allow_duplicates=True)
+        table.insert(
+            table.shape[1], "density", law / (chain.edges[1] - chain.edges[0]), allow_duplicates=True
+        )
     return table

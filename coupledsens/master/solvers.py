@@ -52,7 +52,9 @@ def stationary(chain: Chain) -> Floats:
     nodes, law = _recurrent(rates, chain.start()), np.zeros(chain.nodes.size)
     rates = rates[nodes][:, nodes]
     shift = 1e-11 * (rates.sum(axis=1).max() or 1.0)
-    factors = _factorise(_outflow_minus(rates, rates) + shift * sparse.eye_array(len(nodes)), chain.shape[0] > 1)
+    factors = _factorise(
+        _outflow_minus(rates, rates) + shift * sparse.eye_array(len(nodes)), chain.shape[0] > 1
+    )
     vector = np.full(len(nodes), 1 / len(nodes))
     for _ in range(200):
         previous, vector = vector, factors.solve(vector)
@@ -72,7 +74,9 @@ def interspike_intervals(chain: Chain, threshold: float, rearm: float) -> Interv
     """
     rates, level = chain.rates(0.0), np.repeat(chain.centres, chain.shape[1])
     regions = np.flatnonzero(level > rearm), np.flatnonzero(level < threshold)
-    silent = InputError(f"the variable does not keep passing between {rearm:g} and {threshold:g}, so it has no interspike intervals")
+    silent = InputError(
+        f"the variable does not keep passing between {rearm:g} and {threshold:g}, so it has no interspike intervals"
+    )
     recurrent = level[_recurrent(rates, chain.start())]
     if not (recurrent.min() < rearm and recurrent.max() > threshold):
         raise silent
@@ -112,7 +116,9 @@ def evolve(chain: Chain, ends: Floats) -> Floats:
         fastest = outflow.max()
         ticks = fastest * (end - start)
         if ticks * rates.nnz > _MOST_PRODUCTS:
-            raise InputError(f"the density at that time needs {ticks:.1e} products with a matrix of {len(law):,} rows; ask for an earlier --time, fewer --cells, or the stationary density")
+            raise InputError(
+                f"the density at that time needs {ticks:.1e} products with a matrix of {len(law):,} rows; ask for an earlier --time, fewer --cells, or the stationary density"
+            )
         if ticks > 0:
             step = (sparse.diags_array(1 - outflow / fastest) + rates.T / fastest).tocsr()
             weights = poisson.pmf(np.arange(math.ceil(ticks + 9 * math.sqrt(ticks) + 30)), ticks)

@@ -32,7 +32,9 @@ class Start(NamedTuple):
 
 def whole(value: float, least: int = 0) -> int:
     """A count. Only rounding error is forgiven."""
-    if not least <= value * (1 + 1e-13) < LARGEST_COUNT or not math.isclose(value, round(value), rel_tol=1e-13):
+    if not least <= value * (1 + 1e-13) < LARGEST_COUNT or not math.isclose(
+        value, round(value), rel_tol=1e-13
+    ):
         raise InputError(f"a count must be a whole number from {least} to 2^53, not {value:.15g}")
     return round(value)
 

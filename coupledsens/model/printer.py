@@ -7,8 +7,19 @@ from .expression import Expr, fold
 from .parser import MAX_LENGTH, quoted
 
 _NEGATION, _ATOM = 7, 9
-_INFIX = {"or": (1, " or "), "and": (2, " and "), "add": (5, " + "), "sub": (5, " - "), "mul": (6, " * "), "div": (6, " / "), "pow": (8, "^")}
-_INFIX |= {op: (4, f" {sign} ") for op, sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items()}
+_INFIX = {
+    "or": (1, " or "),
+    "and": (2, " and "),
+    "add": (5, " + "),
+    "sub": (5, " - "),
+    "mul": (6, " * "),
+    "div": (6, " / "),
+    "pow": (8, "^"),
+}
+_INFIX |= {
+    op: (4, f" {sign} ")
+    for op, sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items()
+}
 
 Printed = tuple[str, int]  # with how tightly it binds
 
@@ -16,7 +27,11 @@ Printed = tuple[str, int]  # with how tightly it binds
 def unparse(expression: Expr) -> str | float:
     """A plain number stays a number."""
     if expression.op == "number":
-        return int(expression.value) if expression.value.is_integer() and abs(expression.value) < 1e15 else expression.value
+        return (
+            int(expression.value)
+            if expression.value.is_integer() and abs(expression.value) < 1e15
+            else expression.value
+        )
     return fold([expression], _print)[0][0]
 
 
@@ -38,5 +53,7 @@ def _print(node: Expr, args: list[Printed]) -> Printed:
     if node.op in _INFIX:
         strength, sign = _INFIX[node.op]
         groups_left = strength not in (4, 8)  # comparisons would chain, and powers group to the right
-        return _at_least(args[0], strength + (not groups_left)) + sign + _at_least(args[1], strength + 1), strength
+        return _at_least(args[0], strength + (not groups_left)) + sign + _at_least(
+            args[1], strength + 1
+        ), strength
     return f"{node.op}({', '.join(text for text, _ in args)})", _ATOM

@@ -16,7 +16,15 @@ from .panels import Panel
 if TYPE_CHECKING:
     from ..estimators.result import Result
 
-_OF_DERIVATIVES = (panels.elasticities, panels.estimates, panels.savings, panels.step, panels.length, panels.pairs, panels.differences)
+_OF_DERIVATIVES = (
+    panels.elasticities,
+    panels.estimates,
+    panels.savings,
+    panels.step,
+    panels.length,
+    panels.pairs,
+    panels.differences,
+)
 KINDS: dict[str, Sequence[Callable[[Result], list[Panel]]]] = {
     "simulate": (panels.traces, panels.phase_plane, panels.intervals, panels.levels),
     "sensitivity": _OF_DERIVATIVES,
@@ -55,9 +63,13 @@ def lay_out(result: Result, chosen: Sequence[Panel]) -> Figure:
             panel(figure.add_subplot(rows, columns, place))
         ticks = max(len(axes.get_yticks()) for axes in figure.axes)
         figure.set_size_inches(4.9 * columns, max(3.1, 0.9 + 0.2 * ticks) * rows)
-        marks = [f"approximate: {result.settings.get('method')}"] * result.approximate + ["partial result"] * result.partial
+        marks = [f"approximate: {result.settings.get('method')}"] * result.approximate + [
+            "partial result"
+        ] * result.partial
         if marks:
-            figure.suptitle("; ".join(marks), color="#B3400B", fontsize=9, x=0.99, horizontalalignment="right")
+            figure.suptitle(
+                "; ".join(marks), color="#B3400B", fontsize=9, x=0.99, horizontalalignment="right"
+            )
     return figure
 
 

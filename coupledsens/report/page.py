@@ -34,12 +34,30 @@ if TYPE_CHECKING:
 
 _SECTIONS = {
     "elasticities": ("Which parameters matter most", "The elasticity is d log(output) / d log(parameter)."),
-    "estimates": ("Estimates by coupling", "All couplings estimate the same difference quotient. Hollow marks use control variates."),
-    "savings": ("What each coupling saves", "Variance reduction is the variance of independent paths over this one. Efficiency also counts the time that a replicate takes."),
-    "step": ("Variance against step", "Independent paths give order -2; a coupling that keeps paths together does better. Bars span two standard errors each way."),
-    "length": ("Variance against path length", "A coupling loses its advantage once the paths have drifted apart."),
-    "pairs": ("A coupled pair of paths", "The dotted line marks where they first differ by a quarter of their range."),
-    "differences": ("The replicates' difference quotients", "A narrow peak at 0 with rare, far values calls for a wider step."),
+    "estimates": (
+        "Estimates by coupling",
+        "All couplings estimate the same difference quotient. Hollow marks use control variates.",
+    ),
+    "savings": (
+        "What each coupling saves",
+        "Variance reduction is the variance of independent paths over this one. Efficiency also counts the time that a replicate takes.",
+    ),
+    "step": (
+        "Variance against step",
+        "Independent paths give order -2; a coupling that keeps paths together does better. Bars span two standard errors each way.",
+    ),
+    "length": (
+        "Variance against path length",
+        "A coupling loses its advantage once the paths have drifted apart.",
+    ),
+    "pairs": (
+        "A coupled pair of paths",
+        "The dotted line marks where they first differ by a quarter of their range.",
+    ),
+    "differences": (
+        "The replicates' difference quotients",
+        "A narrow peak at 0 with rare, far values calls for a wider step.",
+    ),
     "traces": ("Paths", ""),
     "phase_plane": ("Phase plane", ""),
     "intervals": ("Interspike intervals", ""),
@@ -54,7 +72,9 @@ _RENAMED = {"coupling": "coupler", "couplings": "couplers"}
 @functools.cache
 def _templates() -> jinja2.Environment:
     loader = jinja2.PackageLoader("coupledsens.report", "templates")
-    return jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined)
+    return jinja2.Environment(
+        loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
+    )
 
 
 def render(result: Result) -> str:
@@ -64,14 +84,20 @@ def render(result: Result) -> str:
             title, remark = _SECTIONS[kind.__name__]
             if kind in (panels.estimates, panels.savings) and "couplings" in result.sweeps():
                 remark += " These come from a separate, smaller run, without extrapolation."
-            sections.append({"title": title, "remark": remark, "images": images, "tables": _tables(result, kind.__name__)})
-    return _templates().get_template("page.html").render(
-        **_summary(result),
-        answers=_answers(result),
-        sections=sections,
-        lacks_sweeps=result.command in ("sensitivity", "compare") and not result.sweeps(),
-        model_tables=model_tables(result.model),
-        command=result._command_line or _python_call(result),
+            sections.append(
+                {"title": title, "remark": remark, "images": images, "tables": _tables(result, kind.__name__)}
+            )
+    return (
+        _templates()
+        .get_template("page.html")
+        .render(
+            **_summary(result),
+            answers=_answers(result),
+            sections=sections,
+            lacks_sweeps=result.command in ("sensitivity", "compare") and not result.sweeps(),
+            model_tables=model_tables(result.model),
+            command=result._command_line or _python_call(result),
+        )
     )
 
 
@@ -80,7 +106,12 @@ def notebook_view(result: Result) -> str:
 
 
 def _summary(result: Result) -> dict[str, Any]:
-    return {"result": result, "headline": headline(result), "cautions": cautions(result), "main_table": main_table(result)}
+    return {
+        "result": result,
+        "headline": headline(result),
+        "cautions": cautions(result),
+        "main_table": main_table(result),
+    }
 
 
 def _image(result: Result, panel: panels.Panel) -> dict[str, str]:
@@ -88,7 +119,10 @@ def _image(result: Result, panel: panels.Panel) -> dict[str, str]:
     drawn.savefig(buffer, format="svg", metadata={"Date": None})
     axes = drawn.axes[0]
     words = ", ".join(filter(None, [axes.get_title("left"), axes.get_ylabel(), axes.get_xlabel()]))
-    return {"source": "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode(), "words": words}
+    return {
+        "source": "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode(),
+        "words": words,
+    }
 
 
 def _tables(result: Result, kind: str) -> list[tuple[str, Table]]:
@@ -111,7 +145,10 @@ def _tables(result: Result, kind: str) -> list[tuple[str, Table]]:
         "CPU s needed": lambda row: figure(row["seconds_needed"], 2),
     }
     precision = result.settings["precision"] or "1%"
-    return [(f"{name}, for a half-width of {precision}", tabulated(rows, columns)) for name, rows in panels.by_derivative(table)]
+    return [
+        (f"{name}, for a half-width of {precision}", tabulated(rows, columns))
+        for name, rows in panels.by_derivative(table)
+    ]
 
 
 def _with_interval(result: Result, row: Any, column: str) -> str:
@@ -126,9 +163,15 @@ def _answers(result: Result) -> list[tuple[str, str]]:
     """The page's first sentences: each answer, and the coupling to use for it."""
     table = result.table
     if result.command == "density":
-        return [(f"{row['output']} is {figure(row['value'], 5)} {row['unit']}".strip() + ".", "") for row in table.to_dict("records")][:_MOST_ANSWERS]
+        return [
+            (f"{row['output']} is {figure(row['value'], 5)} {row['unit']}".strip() + ".", "")
+            for row in table.to_dict("records")
+        ][:_MOST_ANSWERS]
     if result.command == "simulate":
-        return [(f"The mean of {row['output']} {_with_interval(result, row, 'mean')}.", "") for row in table.to_dict("records")][:_MOST_ANSWERS]
+        return [
+            (f"The mean of {row['output']} {_with_interval(result, row, 'mean')}.", "")
+            for row in table.to_dict("records")
+        ][:_MOST_ANSWERS]
     compared = panels.comparison(result)
     rivals = {} if compared is None else dict(panels.by_derivative(compared))
     answers = []
@@ -143,7 +186,11 @@ def _answers(result: Result) -> list[tuple[str, str]]:
                 advice += "its replicates showed no variance."
             else:
                 advice += f"against independent paths it has {figure(best['variance_reduction'], 2)} times less variance, and needs {figure(best['efficiency'], 2)} times less computing."
-        lead = f"Of {table['parameter'].nunique()} parameters, {row['parameter']} moves {row['output']} most: " if "rank" in table and table["rank"].max() > 1 else ""
+        lead = (
+            f"Of {table['parameter'].nunique()} parameters, {row['parameter']} moves {row['output']} most: "
+            if "rank" in table and table["rank"].max() > 1
+            else ""
+        )
         answers.append((f"{lead}{derivative_name(row)} {_with_interval(result, row, 'estimate')}.", advice))
     return answers[:_MOST_ANSWERS]
 
@@ -151,6 +198,12 @@ def _answers(result: Result) -> list[tuple[str, str]]:
 def _python_call(result: Result) -> str:
     settings = result.settings
     arguments = ["model", *(repr(settings[key]) for key in ("outputs", "parameters") if key in settings)]
-    given = {_RENAMED.get(key, key): value for key, value in settings.items() if value is not None and key not in _NOT_ARGUMENTS}
-    arguments += [f"{key}={value!r}" for key, value in (given | {"seed": result.seed}).items() if value is not None]
+    given = {
+        _RENAMED.get(key, key): value
+        for key, value in settings.items()
+        if value is not None and key not in _NOT_ARGUMENTS
+    }
+    arguments += [
+        f"{key}={value!r}" for key, value in (given | {"seed": result.seed}).items() if value is not None
+    ]
     return f'model = cs.load_model("model.toml")  # the model file below\ncs.{result.command}({", ".join(arguments)})'

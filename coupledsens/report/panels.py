@@ -40,7 +40,11 @@ def _labelled(name: str, unit: str | None) -> str:
 
 
 def _axis(result: Result, variable: str) -> str:
-    return _labelled("time", result.model.time_unit) if variable == "t" else _labelled(variable, section(result.model, "units").get(variable))
+    return (
+        _labelled("time", result.model.time_unit)
+        if variable == "t"
+        else _labelled(variable, section(result.model, "units").get(variable))
+    )
 
 
 def _squared(unit: str) -> str:
@@ -69,7 +73,13 @@ def _dots(axes: Axes, rows: pd.DataFrame, labels: list[str], columns: tuple[str,
         if np.isfinite(value):
             tint, name = colour(row["coupling"]), row["coupling"].removesuffix("+cv")
             axes.plot([low, high], [place, place], color=tint, linewidth=2)
-            axes.plot(value, place, _MARKERS.get(name, "v"), color=tint, markerfacecolor="white" if row["control_variates"] else tint)
+            axes.plot(
+                value,
+                place,
+                _MARKERS.get(name, "v"),
+                color=tint,
+                markerfacecolor="white" if row["control_variates"] else tint,
+            )
     axes.set_yticks(range(len(rows)), [_literal(label) for label in labels])
     axes.set_ylim(len(rows) - 0.5, -0.5)
     axes.grid(axis="y", visible=False)
@@ -77,8 +87,16 @@ def _dots(axes: Axes, rows: pd.DataFrame, labels: list[str], columns: tuple[str,
 
 def estimates(result: Result) -> list[Panel]:
     def draw(name: str, rows: pd.DataFrame, axes: Axes) -> None:
-        _dots(axes, rows, [coupling_name(row) for row in rows.to_dict("records")], ("estimate", "ci_low", "ci_high"))
-        axes.set(title=_literal(name), xlabel=_labelled(f"estimate and {interval_heading(result)}", rows["unit"].iloc[0]))
+        _dots(
+            axes,
+            rows,
+            [coupling_name(row) for row in rows.to_dict("records")],
+            ("estimate", "ci_low", "ci_high"),
+        )
+        axes.set(
+            title=_literal(name),
+            xlabel=_labelled(f"estimate and {interval_heading(result)}", rows["unit"].iloc[0]),
+        )
         axes.xaxis.set_major_locator(MaxNLocator(5))
 
     table = comparison(result)
@@ -92,8 +110,15 @@ def savings(result: Result) -> list[Panel]:
         axes.set(xscale="log", title=_literal(name), xlabel=f"{meaning}, against independent paths")
         _logarithmic(axes.xaxis)
 
-    table, measures = comparison(result), (("variance_reduction", "variance reduction"), ("efficiency", "efficiency"))
-    return [] if table is None else [partial(draw, *group, *measure) for group in by_derivative(table) for measure in measures]
+    table, measures = (
+        comparison(result),
+        (("variance_reduction", "variance reduction"), ("efficiency", "efficiency")),
+    )
+    return (
+        []
+        if table is None
+        else [partial(draw, *group, *measure) for group in by_derivative(table) for measure in measures]
+    )
 
 
 def _sweep(result: Result, sweep: str, column: str) -> list[Panel]:
@@ -103,22 +128,52 @@ def _sweep(result: Result, sweep: str, column: str) -> list[Panel]:
             label, line = coupling, "-"
             if sweep == "step" and (output, coupling) in orders.index:
                 fit = orders.loc[output, coupling]
-                axes.plot(own[column], np.exp(fit["intercept"]) * own[column] ** fit["order"], color=colour(coupling), linewidth=1)
+                axes.plot(
+                    own[column],
+                    np.exp(fit["intercept"]) * own[column] ** fit["order"],
+                    color=colour(coupling),
+                    linewidth=1,
+                )
                 label, line = f"{coupling}: order {fit['order']:.1f}", ""
             spread = np.exp(2 * own["log_std_error"])
-            axes.vlines(own[column], own["variance"] / spread, own["variance"] * spread, color=colour(coupling), linewidth=1)
-            axes.plot(own[column], own["variance"], _MARKERS.get(coupling, "v") + line, color=colour(coupling), label=_literal(label), markersize=4)
+            axes.vlines(
+                own[column],
+                own["variance"] / spread,
+                own["variance"] * spread,
+                color=colour(coupling),
+                linewidth=1,
+            )
+            axes.plot(
+                own[column],
+                own["variance"],
+                _MARKERS.get(coupling, "v") + line,
+                color=colour(coupling),
+                label=_literal(label),
+                markersize=4,
+            )
         parameter, units = points["parameter"].iloc[0], section(result.model, "units")
-        row = result.table[(result.table["output"] == output) & (result.table["parameter"] == parameter)].iloc[0]
+        row = result.table[
+            (result.table["output"] == output) & (result.table["parameter"] == parameter)
+        ].iloc[0]
         axes.set(xscale="log", yscale="log", title=_literal(derivative_name(row)))
-        axes.set_ylabel(_literal("variance of a quotient" + (f"\n{_squared(row['unit'])}" if row["unit"] else "")))
-        axes.set_xlabel(_labelled(f"step in {parameter}", units.get(parameter)) if sweep == "step" else _labelled("path length", result.model.time_unit))
+        axes.set_ylabel(
+            _literal("variance of a quotient" + (f"\n{_squared(row['unit'])}" if row["unit"] else ""))
+        )
+        axes.set_xlabel(
+            _labelled(f"step in {parameter}", units.get(parameter))
+            if sweep == "step"
+            else _labelled("path length", result.model.time_unit)
+        )
         _logarithmic(axes.xaxis)
         _logarithmic(axes.yaxis)
         axes.legend()
 
     table = result.sweeps().get(sweep)
-    return [] if table is None else [partial(draw, *group) for group in table[table["variance"] > 0].groupby("output", sort=False)]
+    return (
+        []
+        if table is None
+        else [partial(draw, *group) for group in table[table["variance"] > 0].groupby("output", sort=False)]
+    )
 
 
 def step(result: Result) -> list[Panel]:
@@ -137,7 +192,11 @@ def pairs(result: Result) -> list[Panel]:
         if len(apart):
             axes.axvline(apart.iloc[0], color="black", linestyle=":", linewidth=1)
         verdict = f"the paths part at t = {apart.iloc[0]:.3g}" if len(apart) else "the paths stay together"
-        axes.set(title=_literal(f"{coupling}: {verdict}"), xlabel=_axis(result, "t"), ylabel=_axis(result, pair["variable"].iloc[0]))
+        axes.set(
+            title=_literal(f"{coupling}: {verdict}"),
+            xlabel=_axis(result, "t"),
+            ylabel=_axis(result, pair["variable"].iloc[0]),
+        )
         axes.margins(x=0)
         axes.set_ylim(top=axes.get_ylim()[1] + 0.15 * np.ptp(axes.get_ylim()))
         axes.legend(ncols=2, loc="upper right")
@@ -161,8 +220,18 @@ def differences(result: Result) -> list[Panel]:
         columns = {label: result.samples[f"{name} {label}"].dropna().to_numpy() for label in labels}
         edges = _bins(np.concatenate(list(columns.values())))
         for label, values in columns.items():
-            axes.stairs(np.histogram(values, edges)[0] / max(len(values), 1), edges, color=colour(label), linewidth=1.5, label=_literal(label))
-        axes.set(title=_literal(name), xlabel=_labelled("one replicate's quotient", rows["unit"].iloc[0]), ylabel="share of replicates")
+            axes.stairs(
+                np.histogram(values, edges)[0] / max(len(values), 1),
+                edges,
+                color=colour(label),
+                linewidth=1.5,
+                label=_literal(label),
+            )
+        axes.set(
+            title=_literal(name),
+            xlabel=_labelled("one replicate's quotient", rows["unit"].iloc[0]),
+            ylabel="share of replicates",
+        )
         axes.legend()
 
     table = result.table[result.table["estimate"].notna()]
@@ -172,10 +241,17 @@ def differences(result: Result) -> list[Panel]:
 
 def elasticities(result: Result) -> list[Panel]:
     def draw(output: str, rows: pd.DataFrame, axes: Axes) -> None:
-        rows = rows.sort_values("std_error").drop_duplicates("parameter").sort_values("elasticity", key=abs, ascending=False)
+        rows = (
+            rows.sort_values("std_error")
+            .drop_duplicates("parameter")
+            .sort_values("elasticity", key=abs, ascending=False)
+        )
         _dots(axes, rows, list(rows["parameter"]), ("elasticity", "elasticity_low", "elasticity_high"))
         axes.axvline(0, color="#999999", linewidth=0.8, zorder=0)
-        axes.set(title=_literal(output), xlabel=f"% change for 1% of the parameter, with {interval_heading(result)}")
+        axes.set(
+            title=_literal(output),
+            xlabel=f"% change for 1% of the parameter, with {interval_heading(result)}",
+        )
 
     if "elasticity" not in result.table or result.table["parameter"].nunique() < 2:
         return []
@@ -184,20 +260,33 @@ def elasticities(result: Result) -> list[Panel]:
 
 def _shown_variables(result: Result) -> list[str]:
     model = result.model
-    names = [*section(model, "continuous"), *section(model, "species"), *(f"{label}_open" for label in section(model, "channels"))]
+    names = [
+        *section(model, "continuous"),
+        *section(model, "species"),
+        *(f"{label}_open" for label in section(model, "channels")),
+    ]
     spiking = result.settings.get("spike_variable")
     return [label for label in dict.fromkeys([spiking, *names]) if label in result.trajectories]
 
 
 def _first_paths(result: Result, count: int) -> list[pd.DataFrame]:
     table = result._tables.get("trajectories")
-    return [] if table is None else [path for replicate, path in table.groupby(table.iloc[:, 0]) if replicate < count]
+    return (
+        []
+        if table is None
+        else [path for replicate, path in table.groupby(table.iloc[:, 0]) if replicate < count]
+    )
 
 
 def traces(result: Result) -> list[Panel]:
     def draw(variable: str, axes: Axes) -> None:
         for index, path in reversed(list(enumerate(paths))):
-            axes.plot(path["t"], path[variable], color="#BBBBBB" if index else _NEUTRAL, linewidth=0.6 if index else 0.9)
+            axes.plot(
+                path["t"],
+                path[variable],
+                color="#BBBBBB" if index else _NEUTRAL,
+                linewidth=0.6 if index else 0.9,
+            )
         axes.set(xlabel=_axis(result, "t"), ylabel=_axis(result, variable))
         axes.margins(x=0)
 
@@ -218,7 +307,11 @@ def phase_plane(result: Result) -> list[Panel]:
 def intervals(result: Result) -> list[Panel]:
     def draw(axes: Axes) -> None:
         axes.hist(gaps, _bins(gaps.to_numpy()), color=_NEUTRAL)
-        axes.set(title=f"{len(gaps):,} intervals of the recorded paths", xlabel=_labelled("interspike interval", result.model.time_unit), ylabel="count")
+        axes.set(
+            title=f"{len(gaps):,} intervals of the recorded paths",
+            xlabel=_labelled("interspike interval", result.model.time_unit),
+            ylabel="count",
+        )
 
     spikes = result._tables.get("spike_times", pd.DataFrame({"replicate": [], "t": []}))
     gaps = spikes.groupby("replicate")["t"].diff().dropna()
@@ -229,10 +322,18 @@ def levels(result: Result) -> list[Panel]:
     def draw(column: str, label: str, axes: Axes) -> None:
         for output, own in result.levels[result.levels[column] > 0].groupby("output", sort=False):
             axes.semilogy(own["level"], own[column], "o-", label=_literal(output))
-        axes.set(xlabel="level (the last joins the exact paths)", ylabel=label, xticks=result.levels["level"].unique())
+        axes.set(
+            xlabel="level (the last joins the exact paths)",
+            ylabel=label,
+            xticks=result.levels["level"].unique(),
+        )
         axes.legend()
 
-    columns = (("variance", "variance"), ("work_per_replicate", "work for a replicate")) if "levels" in result._tables else ()
+    columns = (
+        (("variance", "variance"), ("work_per_replicate", "work for a replicate"))
+        if "levels" in result._tables
+        else ()
+    )
     return [partial(draw, *column) for column in columns]
 
 

@@ -15,6 +15,7 @@ from numba.extending import register_jitable
 
 from ..compiler.cache import cached, digest
 from ..compiler.jit import inlined
+from ..compiler.memory import scratch
 from ..compiler.pointers import at, call
 from ..errors import InputError
 from ..model.evaluate import Floats, Ints
@@ -57,6 +58,7 @@ class Clockwork(NamedTuple):
     intensities: int
     tick: int
     marked: bool
+    per_reaction: bool  # the intensities are the propensities themselves
     remaining: Floats  # internal time to each clock's next point
     streams: Words  # one for each clock, and a last one for marks
     fired: Ints
@@ -65,9 +67,16 @@ class Clockwork(NamedTuple):
 def clockwork(clocks: Clocks, paths: int, reactions: int) -> Clockwork:
     count = clocks.clocks(paths, reactions) if reactions else 0
     intensities, tick = _compile(clocks.intensities, clocks.tick)
-    fired = np.zeros(paths, np.int64)
+    fired = scratch(paths, np.int64)
+    per_reaction = clocks._fast_path in ("any", "reaction clocks")
     return Clockwork(
-        intensities.address, tick.address, clocks.marked, np.zeros(count), new_streams(count + 1), fired
+        intensities.address,
+        tick.address,
+        clocks.marked,
+        per_reaction,
+        scratch(count),
+        new_streams(count + 1),
+        fired,
     )
 
 

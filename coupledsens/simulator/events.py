@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..compiler.jit import compiled
+from ..compiler.memory import aligned, scratch
 from ..compiler.pointers import at, call
 from ..model.evaluate import Floats, Ints
 from .observer import follow_jump, spike_level
@@ -44,13 +45,13 @@ def events_of(problem: Problem) -> Events:
     return Events(
         function=problem.code.program.address("events"),
         constants=problem.constants,
-        table=np.array(rows, _EVENT),
+        table=aligned(np.array(rows, _EVENT)),
         targets=np.array(targets, np.int64),
         continuous=len(system.derivatives),
-        was_true=np.zeros((problem.paths, len(rows))),
-        triggers=np.zeros(len(rows)),
-        values=np.zeros(len(targets)),
-        captured=np.zeros(len(targets)),
+        was_true=scratch((problem.paths, len(rows))),
+        triggers=scratch(len(rows)),
+        values=scratch(len(targets)),
+        captured=scratch(len(targets)),
     )
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..compiler.jit import compiled, inlined
+from ..compiler.memory import scratch
 from ..compiler.pointers import at, call
 from ..model.evaluate import Floats
 from .clocks import Clockwork, clockwork, find_intensities
@@ -49,6 +50,7 @@ def group_of(problem: Problem, run: Run, moving: int) -> Group:
     clocks = clockwork(problem.clocks, paths, len(system.reactions))
     flows = len(system.derivatives) + len(problem.averaged)
     holding = problem.numerics.method == "piecewise-constant"
+    propensity = scratch((STAGES, paths, len(system.reactions)))
     return Group(
         run=run,
         clocks=clocks,
@@ -61,14 +63,14 @@ def group_of(problem: Problem, run: Run, moving: int) -> Group:
         moving=moving,
         holding=holding,
         flows=code.moves_between_jumps,
-        now=np.zeros(1, _NOW),
-        flow=np.zeros((STAGES, paths, flows)),
-        propensity=np.zeros((STAGES, paths, len(system.reactions))),
-        intensity=np.zeros((STAGES, 1, len(clocks.remaining))),
-        held=np.zeros((paths, len(system.reactions))),
-        trial=np.zeros((paths, len(system.variables))),
-        scale=np.zeros((paths, flows)),
-        marks=np.zeros((2, paths, len(code.landmarks))),
+        now=scratch(1, _NOW),
+        flow=scratch((STAGES, paths, flows)),
+        propensity=propensity,
+        intensity=propensity if clocks.per_reaction else scratch((STAGES, 1, len(clocks.remaining))),
+        held=scratch((paths, len(system.reactions))),
+        trial=scratch((paths, len(system.variables))),
+        scale=scratch((paths, flows)),
+        marks=scratch((2, paths, len(code.landmarks))),
     )
 
 
@@ -96,7 +98,8 @@ def _evaluate(group: Group, stage: int, t: float) -> None:
             if math.isnan(group.held[path, k]):  # released by a jump
                 group.held[path, k] = group.propensity[stage, path, k]
             group.propensity[stage, path, k] = group.held[path, k]
-    find_intensities(group.clocks, group.propensity, stage, group.intensity)
+    if not group.clocks.per_reaction:
+        find_intensities(group.clocks, group.propensity, stage, group.intensity)
 
 
 @compiled
@@ -109,18 +112,17 @@ def evaluate_now(group: Group) -> bool:
     _evaluate(group, 0, now.t)
     _read_landmarks(group, 0, now.t)
     now.evaluated = True
-    return _propensities_valid(group, 0, 1, True)
+    return _propensities_valid(group, 0, True)
 
 
 @inlined
-def _propensities_valid(group: Group, first: int, last: int, report: bool) -> bool:
+def _propensities_valid(group: Group, stage: int, report: bool) -> bool:
     now, rounding = group.now[0], -1e-9 / group.run.ends[-1]
-    for stage in range(first, last):
-        for path in range(group.moving):
-            for k in range(group.propensity.shape[2]):
-                rate = group.propensity[stage, path, k]
-                if not rounding <= rate < math.inf:
-                    return report and fail(group.run, Fault.PROPENSITY, now.row + path, k, now.t, rate)
+    for path in range(group.moving):
+        for k in range(group.propensity.shape[2]):
+            rate = group.propensity[stage, path, k]
+            if not rounding <= rate < math.inf:
+                return report and fail(group.run, Fault.PROPENSITY, now.row + path, k, now.t, rate)
     return True
 
 
@@ -172,7 +174,7 @@ def _attempt(group: Group, h: float) -> None:
         for path in range(group.moving):
             for i in range(group.continuous):
                 slope = 0.0
-                for earlier in range(stage):
+                for earlier in range(STAGES - 1):  # a fixed length unrolls; later stages have weight 0
                     slope += TABLEAU[stage, earlier] * group.flow[earlier, path, i]
                 group.trial[path, i] = group.run.state[now.row + path, i] + h * slope
         _evaluate(group, stage, now.t + NODES[stage] * h)
@@ -193,9 +195,8 @@ def _error(group: Group, h: float) -> tuple[float, int, int]:
             if not error <= worst and worst < math.inf:
                 worst, worst_path, worst_entry = error if error < math.inf else math.inf, path, i
     for clock in range(group.intensity.shape[2]):  # a hazard is measured in mean waiting times
-        worst = max(
-            worst, local_error(group.intensity, 0, clock, h) / max(1.0, h * group.intensity[0, 0, clock])
-        )
+        error = local_error(group.intensity, 0, clock, h) / max(1.0, h * group.intensity[0, 0, clock])
+        worst = max(worst, error if error < math.inf else 1e300)
     return worst / group.run.tolerance, worst_path, worst_entry
 
 
@@ -220,7 +221,11 @@ def take_step(group: Group, longest: float) -> float:
     shortest = 16.0 * _EPSILON * max(now.t, 1e-6 * run.ends[-1])
     h = min(now.step, longest, max(6.0 / total, shortest))  # a jump would almost surely cut a longer one
     resolution = max(1e-4 * run.tolerance * h, shortest)
+    retry = False
     while True:
+        for stage in range(1, STAGES if retry else 0):  # a failed attempt may have left NaNs
+            copy_stage(group, 0, stage)
+        retry = True
         _attempt(group, h)
         if _passed_landmark(group, now.t + h):
             h = _time_before_landmark(group, h, 0.5 * resolution)
@@ -231,8 +236,8 @@ def take_step(group: Group, longest: float) -> float:
             now.evaluated = False
             return min(2.0 * resolution, longest)
         error, path, entry = _error(group, h)
-        valid = _propensities_valid(group, 1, STAGES, h <= shortest and error < math.inf)
-        factor = 0.8 / math.sqrt(math.sqrt(error + 1e-30)) if valid else 0.2
+        valid = _propensities_valid(group, STAGES - 1, h <= shortest and error < math.inf)
+        factor = 0.85 / math.sqrt(math.sqrt(error + 1e-30)) if valid else 0.2
         if valid and error <= 1.0:
             now.step = min(5.0 * now.step, max(factor * h, now.step if factor > 1.0 else 0.0), run.ends[-1])
             return h

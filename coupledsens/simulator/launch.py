@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..compiler.memory import aligned, scratch
 from ..errors import RunError
 from ..model.evaluate import Floats
 from ..model.initial import Start
@@ -84,15 +85,15 @@ def launch(
         max_jumps=numerics.max_jumps,
         basis=problem.basis,
         stop=stop,
-        status=np.zeros(1, STATUS),
-        work=np.zeros(len(replicates), np.int64),
-        state=state,
-        tally=np.zeros(rows, TALLY),
-        integrals=np.zeros((rows, 3, len(problem.averaged))),
-        samples=np.zeros((rows, len(recording.sample_times), state.shape[1])),
-        spike_times=np.zeros((rows, spike_capacity if recording.spike_times else 0)),
-        controls=np.zeros((rows, problem.basis.size)),
-        pending=np.zeros((problem.paths, problem.basis.weights.shape[1])),
+        status=scratch(1, STATUS),
+        work=scratch(len(replicates), np.int64),
+        state=aligned(state),
+        tally=scratch(rows, TALLY),
+        integrals=scratch((rows, 3, len(problem.averaged))),
+        samples=scratch((rows, len(recording.sample_times), state.shape[1])),
+        spike_times=scratch((rows, spike_capacity if recording.spike_times else 0)),
+        controls=scratch((rows, problem.basis.size)),
+        pending=scratch((problem.paths, problem.basis.weights.shape[1])),
     )
     seconds = engine.simulate(run)
     if run.status[0]["fault"] == Fault.STOPPED:

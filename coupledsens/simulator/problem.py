@@ -11,12 +11,12 @@ import numpy as np
 
 from ..compiler.landmarks import landmarks
 from ..compiler.program import Program, by_epoch
-from ..model.timing import Timing
 from ..errors import InputError
 from ..model.evaluate import Floats, Ints, tabulate
 from ..model.expression import ZERO, Expr
 from ..model.initial import Start, initial_law
 from ..model.system import System
+from ..model.timing import Timing
 from .clocks import Clocks
 from .run import NO_BASIS, Basis, Run, Stoichiometry
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..compiler.jit import compiled, inlined
+from ..compiler.memory import scratch
 from ..model.evaluate import Floats
 
 Words = NDArray[np.uint64]
@@ -25,7 +26,7 @@ def stream_key(*labels: int) -> Words:
 
 
 def new_streams(count: int) -> Words:
-    return np.zeros((count, 4), np.uint64)
+    return scratch((count, 4), np.uint64)
 
 
 def _scramble(z: Any) -> Any:

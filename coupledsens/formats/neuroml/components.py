@@ -9,13 +9,13 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from ...model.timing import Timing
 from ...errors import InputError, at
 from ...model.evaluate import tabulate
 from ...model.expression import TIME, ZERO, Expr, apply, name, number, product, substitute, total
 from ...model.parser import parse
 from ...model.printer import unparse
 from ...model.schema import Document
+from ...model.timing import Timing
 from ..xmltree import Element
 from .core import FORMULAS, Definition
 from .library import Library, kind_of
@@ -25,7 +25,16 @@ Context = Mapping[str, Expr | Callable[[], Expr]]  # what a component may requir
 
 _SIGNS = {"gt": ">", "lt": "<", "geq": ">=", "leq": "<=", "eq": "==", "neq": "!=", "and": "and", "or": "or"}
 _MACROS = {"H": lambda x: number(0.5) * (apply("gt", x, ZERO) + apply("ge", x, ZERO))}
-_DECLARATIONS = ("Requirement", "Exposure", "Text", "Child", "Children", "EventPort", "ComponentReference", "notes")
+_DECLARATIONS = (
+    "Requirement",
+    "Exposure",
+    "Text",
+    "Child",
+    "Children",
+    "EventPort",
+    "ComponentReference",
+    "notes",
+)
 _DEEPEST = 100
 
 
@@ -34,7 +43,9 @@ class Builder:
 
     def __init__(self, library: Library) -> None:
         self.library = library
-        self.sections: Document = {key: {} for key in ("parameters", "units", "expressions", "continuous", "channels")}
+        self.sections: Document = {
+            key: {} for key in ("parameters", "units", "expressions", "continuous", "channels")
+        }
         self.sections |= {"events": [], "notes": []}
         self._taken = {"t"}
 
@@ -83,7 +94,9 @@ def definition_of(library: Library, kind: str, depth: int = 0) -> Definition:
             key = "value" if child.tag == "Constant" else "defaultValue"
             found.constants[child["name"]] = attribute(child, key, child.get("dimension", "none"))
         elif child.tag == "Fixed":
-            found.constants[child["parameter"]] = attribute(child, "value", found.parameters.pop(child["parameter"], "none"))
+            found.constants[child["parameter"]] = attribute(
+                child, "value", found.parameters.pop(child["parameter"], "none")
+            )
         elif child.tag == "DerivedParameter":
             found.derived[child["name"]] = child["value"]
         elif child.tag not in (*_DECLARATIONS, "Dynamics"):
@@ -144,12 +157,16 @@ class Component:
     def exposure(self, label: str) -> Expr:
         own, definition = self.definition.exposed.get(label, label), self.definition
         if own not in (*definition.derived, *definition.selected, *definition.starts):
-            raise InputError(f"{self.element}: the type {kind_of(self.element)!r} is unknown, cannot be simulated, or gives no {label!r}")
+            raise InputError(
+                f"{self.element}: the type {kind_of(self.element)!r} is unknown, cannot be simulated, or gives no {label!r}"
+            )
         return self.value(own)
 
     def formula(self, text: str) -> Expr:
         with at(f"{self.element}, type {kind_of(self.element)!r}"):
-            parsed = parse(re.sub(rf"\.({'|'.join(_SIGNS)})\.", lambda sign: f" {_SIGNS[sign[1]]} ", text), _MACROS)
+            parsed = parse(
+                re.sub(rf"\.({'|'.join(_SIGNS)})\.", lambda sign: f" {_SIGNS[sign[1]]} ", text), _MACROS
+            )
         return substitute(parsed, {label: self.value(label) for label in sorted(parsed.names)})
 
     def value(self, label: str) -> Expr:
@@ -157,7 +174,9 @@ class Component:
             return self.states[label]
         if label not in self._values:
             if label in self._open or len(self._open) > _DEEPEST:
-                raise InputError(f"{self.element}: {label!r} depends on itself, or lies more than {_DEEPEST} definitions deep")
+                raise InputError(
+                    f"{self.element}: {label!r} depends on itself, or lies more than {_DEEPEST} definitions deep"
+                )
             self._open.append(label)
             self._values[label] = self._look_up(label)
             self._open.pop()
@@ -167,7 +186,10 @@ class Component:
         if label in self.definition.selected:
             path, reduction = self.definition.selected[label]
             tag, _, exposure = path.replace("[*]", "").partition("/")
-            context = {**self.context, **{key: functools.partial(self.value, key) for key in self.definition.selected}}
+            context = {
+                **self.context,
+                **{key: functools.partial(self.value, key) for key in self.definition.selected},
+            }
             children = self.element.all(tag) if reduction else [self.element.one(tag)]
             values = [stateless(self.builder, child, context, exposure) for child in children]
             return product(values) if reduction == "multiply" else total(values)
@@ -183,25 +205,35 @@ class Component:
     def add_states(self, labels: Mapping[str, str], prefix: str) -> None:
         """Put the state variables into the model, under the given names or under the prefix."""
         builder, definition = self.builder, self.definition
-        self.states = {label: name(labels.get(label) or builder.fresh(f"{prefix}_{label}")) for label in self.states}
+        self.states = {
+            label: name(labels.get(label) or builder.fresh(f"{prefix}_{label}")) for label in self.states
+        }
         conditions = [(self.formula(test), changes) for test, changes in definition.conditions]
         for label, state in self.states.items():
             start = self.formula(definition.starts[label])
             changes = [(test, self.formula(values[label])) for test, values in conditions if label in values]
             if label in definition.derivatives:
-                builder.variable(state.name, start, self._floored(state, self.formula(definition.derivatives[label]), changes))
+                builder.variable(
+                    state.name,
+                    start,
+                    self._floored(state, self.formula(definition.derivatives[label]), changes),
+                )
             elif self._always_set(start, changes):
                 for test, value in changes:
                     start = apply("where", test, value, start)
                 builder.expression(state.name, start)
             else:
-                raise InputError(f"{self.element}: {label!r} is held between conditions, which cannot be simulated")
+                raise InputError(
+                    f"{self.element}: {label!r} is held between conditions, which cannot be simulated"
+                )
 
     def _floored(self, state: Expr, derivative: Expr, changes: list[tuple[Expr, Expr]]) -> Expr:
         """`if x < c: x = c` is a floor, at which x can only rise."""
         for test, value in changes:
             if test.op not in ("lt", "le") or test.args != (state, value):
-                raise InputError(f"{self.element}: of the conditions on a changing variable, only a floor can be simulated")
+                raise InputError(
+                    f"{self.element}: of the conditions on a changing variable, only a floor can be simulated"
+                )
             derivative = apply("where", apply("le", state, value), apply("max", derivative, ZERO), derivative)
         return derivative
 
@@ -209,7 +241,9 @@ class Component:
         """Whether the variable is a function of time alone: once a timed condition has held, one always does."""
         parameters, tests = self.builder.sections["parameters"], [test for test, _ in changes]
         own = {state.name for state in self.states.values()}
-        if "V" in start.names or any(not test.names <= {"t", *parameters} or value.names & own for test, value in changes):
+        if "V" in start.names or any(
+            not test.names <= {"t", *parameters} or value.names & own for test, value in changes
+        ):
             return False
         timing = Timing(tests, [])
         edges = np.unique([0.0, *tabulate(timing.edges, parameters).clip(0)])
@@ -221,7 +255,7 @@ class Component:
 def stateless(builder: Builder, element: Element, context: Context, exposure: str) -> Expr:
     component = Component(builder, element, context)
     if component.states:
-        raise InputError(f"{element}: a {kind_of(element)!r} with state variables of its own cannot be simulated")
+        raise InputError(
+            f"{element}: a {kind_of(element)!r} with state variables of its own cannot be simulated"
+        )
     return component.exposure(exposure)
-
-

@@ -48,8 +48,14 @@ def _pool(parameters: dict[str, str], derivative: str, **derived: str) -> Defini
 
 
 FORMULAS: dict[str, Definition] = {
-    **{f"HH{shape}Rate": Definition({"rate": "per_time"} | _CURVE, {"r": law}) for shape, law in _CURVES.items()},
-    **{f"HH{shape}Variable": Definition({"rate": "none"} | _CURVE, {"x": law}) for shape, law in _CURVES.items()},
+    **{
+        f"HH{shape}Rate": Definition({"rate": "per_time"} | _CURVE, {"r": law})
+        for shape, law in _CURVES.items()
+    },
+    **{
+        f"HH{shape}Variable": Definition({"rate": "none"} | _CURVE, {"x": law})
+        for shape, law in _CURVES.items()
+    },
     "baseHHRate": Definition({"rate": "per_time"} | _CURVE),
     "baseHHVariable": Definition({"rate": "none"} | _CURVE),
     "fixedTimeCourse": Definition({"tau": "time"}, {"t": "tau"}),
@@ -63,7 +69,9 @@ FORMULAS: dict[str, Definition] = {
             "rr": "1 / (tau * exp(z * (1 - gamma) * (v - vHalf) / 25.3) + tauMin)",
         },
     ),
-    "concentrationModel": Definition(starts={"concentration": "initialConcentration", "extConcentration": "initialExtConcentration"}),
+    "concentrationModel": Definition(
+        starts={"concentration": "initialConcentration", "extConcentration": "initialExtConcentration"}
+    ),
     "decayingPoolConcentrationModel": _pool(
         {"decayConstant": "time", "shellThickness": "length"},
         "iCa / (2 * Faraday * shell) - (concentration - restingConc) / decayConstant",
@@ -71,10 +79,12 @@ FORMULAS: dict[str, Definition] = {
         shell="4 * 3.14159 / 3 * (radius^3 - (radius - shellThickness)^3)",
     ),
     "fixedFactorConcentrationModel": _pool(
-        {"decayConstant": "time", "rho": "rho_factor"}, "rho * iCa / surfaceArea - (concentration - restingConc) / decayConstant"
+        {"decayConstant": "time", "rho": "rho_factor"},
+        "rho * iCa / surfaceArea - (concentration - restingConc) / decayConstant",
     ),
     "fixedFactorConcentrationModelTraub": _pool(
-        {"beta": "per_time", "phi": "rho_factor"}, "1e-9 * phi * iCa / surfaceArea - beta * (concentration - restingConc)"
+        {"beta": "per_time", "phi": "rho_factor"},
+        "1e-9 * phi * iCa / surfaceArea - beta * (concentration - restingConc)",
     ),
     "pulseGenerator": Definition({"amplitude": "current"} | _WINDOW, {"i": f"amplitude * {_ON}"}),
     "sineGenerator": Definition(
@@ -83,11 +93,17 @@ FORMULAS: dict[str, Definition] = {
     ),
     "rampGenerator": Definition(
         dict.fromkeys(("startAmplitude", "finishAmplitude", "baselineAmplitude"), "current") | _WINDOW,
-        {"i": f"where({_ON}, startAmplitude + (finishAmplitude - startAmplitude) * (t - delay) / duration, baselineAmplitude)"},
+        {
+            "i": f"where({_ON}, startAmplitude + (finishAmplitude - startAmplitude) * (t - delay) / duration, baselineAmplitude)"
+        },
     ),
-    "voltageClamp": Definition({"targetVoltage": "voltage"} | _CLAMP, {"i": f"{_ON} * (targetVoltage - v) / simpleSeriesResistance"}),
+    "voltageClamp": Definition(
+        {"targetVoltage": "voltage"} | _CLAMP, {"i": f"{_ON} * (targetVoltage - v) / simpleSeriesResistance"}
+    ),
     "voltageClampTriple": Definition(
-        dict.fromkeys(("conditioningVoltage", "testingVoltage", "returnVoltage"), "voltage") | _CLAMP | {"active": "none"},
+        dict.fromkeys(("conditioningVoltage", "testingVoltage", "returnVoltage"), "voltage")
+        | _CLAMP
+        | {"active": "none"},
         {
             "level": "where(t < delay, conditioningVoltage, where(t < delay + duration, testingVoltage, returnVoltage))",
             "i": "(active == 1) * (level - v) / simpleSeriesResistance",

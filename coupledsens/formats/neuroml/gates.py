@@ -39,7 +39,9 @@ class _Scheme(NamedTuple):
     as_gate: Document | None  # the same as a Hodgkin-Huxley gate
 
 
-def add_channel(builder: Builder, channel: Element, label: str, context: Context) -> tuple[Expr, Document | None]:
+def add_channel(
+    builder: Builder, channel: Element, label: str, context: Context
+) -> tuple[Expr, Document | None]:
     """The factor that the kinetic gates' open fraction must be multiplied by, and their channel entry."""
     if kind_of(channel) not in _CHANNELS:
         raise InputError(f"{channel}: a channel of type {kind_of(channel)!r} cannot be simulated")
@@ -87,10 +89,17 @@ def _gate(builder: Builder, gate: Element, channel: str, context: Context) -> _S
     refuse_others(gate, "q10Settings", "subGate")
     parts = []
     for part in gate.all("subGate"):
-        label, rates = builder.fresh(f"{channel}_{gate['id']}_{part['id']}"), _kinetics(builder, part, "subGate", scale, context)
-        builder.variable(label, rates["steady_state"], (rates["steady_state"] - name(label)) / rates["time_constant"])
+        label, rates = (
+            builder.fresh(f"{channel}_{gate['id']}_{part['id']}"),
+            _kinetics(builder, part, "subGate", scale, context),
+        )
+        builder.variable(
+            label, rates["steady_state"], (rates["steady_state"] - name(label)) / rates["time_constant"]
+        )
         parts.append(number(attribute(part, "fractionalConductance", "none")) * name(label))
-    builder.sections["notes"].append(f"the fractional gate {gate['id']!r} of {channel} has no single-channel scheme, so it adds no noise")
+    builder.sections["notes"].append(
+        f"the fractional gate {gate['id']!r} of {channel} has no single-channel scheme, so it adds no noise"
+    )
     return apply("pow", total(parts), number(instances))
 
 
@@ -102,8 +111,16 @@ def _kinetics(builder: Builder, gate: Element, kind: str, scale: Expr, context: 
         if len(parts) == 2:
             return {"opening": scale * alpha, "closing": scale * beta}
         context = {**context, "alpha": alpha, "beta": beta}
-    steady = stateless(builder, gate.one("steadyState"), context, "x") if "steadyState" in parts else alpha / (alpha + beta)
-    tau = stateless(builder, gate.one("timeCourse"), context, "t") if "timeCourse" in parts else ONE / (alpha + beta)
+    steady = (
+        stateless(builder, gate.one("steadyState"), context, "x")
+        if "steadyState" in parts
+        else alpha / (alpha + beta)
+    )
+    tau = (
+        stateless(builder, gate.one("timeCourse"), context, "t")
+        if "timeCourse" in parts
+        else ONE / (alpha + beta)
+    )
     return {"steady_state": steady, "time_constant": tau / scale}
 
 
@@ -121,10 +138,25 @@ def _custom_gate(component: Component, instances: int) -> _Scheme | Expr:
         return factor
     label, state = next(iter(component.states.items()))
     line = affine(component.formula(definition.derivatives.get(label, "0")), [state])
-    plain = len(component.states) == 1 and not definition.conditions and factor is apply("pow", state, number(instances))
-    if not (plain and line and line.slopes and identical(-line.slopes[state] * component.formula(definition.starts[label]), line.constant)):
-        raise InputError(f"{component.element}: the dynamics of type {kind_of(component.element)!r} are not those of a two-state gate")
-    return _two_states(component.element["id"], instances, {"opening": line.constant, "closing": -line.slopes[state] - line.constant})
+    plain = (
+        len(component.states) == 1
+        and not definition.conditions
+        and factor is apply("pow", state, number(instances))
+    )
+    if not (
+        plain
+        and line
+        and line.slopes
+        and identical(-line.slopes[state] * component.formula(definition.starts[label]), line.constant)
+    ):
+        raise InputError(
+            f"{component.element}: the dynamics of type {kind_of(component.element)!r} are not those of a two-state gate"
+        )
+    return _two_states(
+        component.element["id"],
+        instances,
+        {"opening": line.constant, "closing": -line.slopes[state] - line.constant},
+    )
 
 
 def _kinetic_scheme(builder: Builder, gate: Element, instances: int, context: Context) -> _Scheme:
@@ -141,11 +173,19 @@ def _kinetic_scheme(builder: Builder, gate: Element, instances: int, context: Co
             rate = stateless(builder, step.one("rate"), context, "r")
             transitions.append((*(there if step.tag == "forwardTransition" else back), rate))
         elif step.tag == "tauInfTransition":
-            steady, tau = stateless(builder, step.one("steadyState"), context, "x"), stateless(builder, step.one("timeCourse"), context, "t")
+            steady, tau = (
+                stateless(builder, step.one("steadyState"), context, "x"),
+                stateless(builder, step.one("timeCourse"), context, "t"),
+            )
             transitions += [(*there, steady / tau), (*back, (ONE - steady) / tau)]
         else:
-            transitions += [(*there, stateless(builder, step, context, "rf")), (*back, stateless(builder, step, context, "rr"))]
-    return _Scheme(gate["id"], instances, states, [state["id"] for state in gate.all("openState")], transitions, None)
+            transitions += [
+                (*there, stateless(builder, step, context, "rf")),
+                (*back, stateless(builder, step, context, "rr")),
+            ]
+    return _Scheme(
+        gate["id"], instances, states, [state["id"] for state in gate.all("openState")], transitions, None
+    )
 
 
 def _joint_scheme(channel: Element, gates: list[_Scheme]) -> Document:
@@ -153,17 +193,35 @@ def _joint_scheme(channel: Element, gates: list[_Scheme]) -> Document:
     size = math.prod(math.comb(len(gate.states) + gate.instances - 1, gate.instances) for gate in gates)
     if size > MAX_STATES:
         raise InputError(f"{channel} has {size:,} states; the limit is {MAX_STATES:,}")
-    states = list(itertools.product(*(itertools.combinations_with_replacement(g.states, g.instances) for g in gates)))
+    states = list(
+        itertools.product(*(itertools.combinations_with_replacement(g.states, g.instances) for g in gates))
+    )
 
     def label(state: tuple[tuple[str, ...], ...]) -> str:
-        return "_".join(gate.label * (len(gates) > 1) + "_".join(own) for gate, own in zip(gates, state, strict=True))
+        return "_".join(
+            gate.label * (len(gates) > 1) + "_".join(own) for gate, own in zip(gates, state, strict=True)
+        )
 
     transitions = []
     for state, (axis, gate) in itertools.product(states, enumerate(gates)):
         for source, target, rate in gate.transitions:
             if count := state[axis].count(source):
                 moved = Counter(state[axis]) + Counter([target]) - Counter([source])
-                after = (*state[:axis], tuple(sorted(moved.elements(), key=gate.states.index)), *state[axis + 1 :])
-                transitions.append({"from": label(state), "to": label(after), "rate": unparse(number(count) * rate)})
-    conducting = [state for state in states if all(set(own) <= set(gate.open) for gate, own in zip(gates, state, strict=True))]
-    return {"states": list(map(label, states)), "conducting": list(map(label, conducting)), "transitions": transitions}
+                after = (
+                    *state[:axis],
+                    tuple(sorted(moved.elements(), key=gate.states.index)),
+                    *state[axis + 1 :],
+                )
+                transitions.append(
+                    {"from": label(state), "to": label(after), "rate": unparse(number(count) * rate)}
+                )
+    conducting = [
+        state
+        for state in states
+        if all(set(own) <= set(gate.open) for gate, own in zip(gates, state, strict=True))
+    ]
+    return {
+        "states": list(map(label, states)),
+        "conducting": list(map(label, conducting)),
+        "transitions": transitions,
+    }

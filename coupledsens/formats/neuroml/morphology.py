@@ -25,13 +25,18 @@ class Compartment:
     @property
     def area(self) -> float:
         """In um^2: a sphere if the ends coincide, otherwise the side of a truncated cone."""
-        ends = [[end[key] for key in ("x", "y", "z", "diameter")] for end in map(self._segment.one, ("proximal", "distal"))]
+        ends = [
+            [end[key] for key in ("x", "y", "z", "diameter")]
+            for end in map(self._segment.one, ("proximal", "distal"))
+        ]
         with at(str(self._segment)):
             (*start, first), (*stop, last) = ([as_number(text) for text in end] for end in ends)
             length = math.dist(start, stop)
             if min(first, last) <= 0 or (length == 0 and first != last):
                 raise InputError("its diameters must be above 0, and equal if it is a sphere")
-        return math.pi * (last**2 if length == 0 else (first + last) / 2 * math.hypot(length, (first - last) / 2))
+        return math.pi * (
+            last**2 if length == 0 else (first + last) / 2 * math.hypot(length, (first - last) / 2)
+        )
 
     def has(self, element: Element) -> bool:
         """Whether the property lies on the segment. A group can be empty."""
@@ -46,5 +51,9 @@ class Compartment:
                 raise InputError(f"{element}: {unknown('segment group', label, self._groups)}")
             if label == "all" or self._groups[label].all("member", "path", "subTree"):
                 return True
-            waiting += [entry["segmentGroup"] for entry in self._groups[label].all("include") if entry["segmentGroup"] not in seen]
+            waiting += [
+                entry["segmentGroup"]
+                for entry in self._groups[label].all("include")
+                if entry["segmentGroup"] not in seen
+            ]
         return False

@@ -45,8 +45,24 @@ _BASES = {
     "K": _unit("1", k=1),
     "degC": _unit("1", k=1),
 }
-_PREFIXES = {"": 0, "G": 9, "M": 6, "k": 3, "c": -2, "m": -3, "u": -6, "µ": -6, "μ": -6, "n": -9, "p": -12, "f": -15, "a": -18}
-_PART = re.compile(rf"(per_)?([{''.join(_PREFIXES)}]??)({'|'.join(sorted(_BASES, key=len, reverse=True))})([23]?)(?:_|$)")
+_PREFIXES = {
+    "": 0,
+    "G": 9,
+    "M": 6,
+    "k": 3,
+    "c": -2,
+    "m": -3,
+    "u": -6,
+    "µ": -6,
+    "μ": -6,
+    "n": -9,
+    "p": -12,
+    "f": -15,
+    "a": -18,
+}
+_PART = re.compile(
+    rf"(per_)?([{''.join(_PREFIXES)}]??)({'|'.join(sorted(_BASES, key=len, reverse=True))})([23]?)(?:_|$)"
+)
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?)\s*(\S*)")
 
 # The unit in which a parameter of each dimension is shown.
@@ -95,13 +111,17 @@ def quantity(text: str, dimension: str, in_unit: str = "") -> float:
         raise InputError(f"cannot read {text!r} as a number with a unit")
     value, given = Fraction(found[1]), unit(found[2])
     if dimension in SHOWN and given.powers != unit(SHOWN[dimension]).powers and (value or found[2]):
-        example = f"a {dimension}, in a unit such as {SHOWN[dimension]}" if SHOWN[dimension] else "a plain number"
+        example = (
+            f"a {dimension}, in a unit such as {SHOWN[dimension]}" if SHOWN[dimension] else "a plain number"
+        )
         raise InputError(f"{text!r} should be {example}")
     if dimension not in SHOWN and value and not found[2]:
         raise InputError(f"{text!r} needs a unit, since the dimension {dimension!r} is not a standard one")
     if abs(value) > 1e200:
         raise InputError(f"{text!r} is too large")
-    return float((value * given.size + (Fraction(str(ZERO_CELSIUS)) if found[2] == "degC" else 0)) / unit(in_unit).size)
+    return float(
+        (value * given.size + (Fraction(str(ZERO_CELSIUS)) if found[2] == "degC" else 0)) / unit(in_unit).size
+    )
 
 
 def pretty(symbol: str) -> str:

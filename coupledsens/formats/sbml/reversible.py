@@ -22,7 +22,9 @@ def _terms(law: Expr, species: Collection[str]) -> list[Term]:
         return left + [(positive == (law.op == "add"), size) for positive, size in right]
     above, below = factors(law)
     positive = sum(factor.op == "number" and factor.value < 0 for factor in above + below) % 2 == 0
-    above, below = ([number(abs(f.value)) if f.op == "number" else f for f in side] for side in (above, below))
+    above, below = (
+        [number(abs(f.value)) if f.op == "number" else f for f in side] for side in (above, below)
+    )
     expanded = {f: _terms(f, species) for f in above if f.op in ("add", "sub") and f is not law}
     sums = {factor: terms for factor, terms in expanded.items() if not all(positive for positive, _ in terms)}
     if not sums:
@@ -42,17 +44,30 @@ def _needs(propensity: Expr, consumed: Collection[str]) -> bool:
     return set(consumed) <= multiplied and not any(factor.name in consumed for factor in below)
 
 
-def split(law: Expr, reactants: Collection[str], products: Collection[str], species: Collection[str]) -> tuple[Expr, Expr]:
+def split(
+    law: Expr, reactants: Collection[str], products: Collection[str], species: Collection[str]
+) -> tuple[Expr, Expr]:
     """The forward and backward propensities. A law with no negative term has a backward one of 0."""
     advice = "write each direction as an irreversible reaction"
     try:
         terms = _terms(law, species)
     except (InputError, RecursionError):
-        raise InputError(f"it is reversible, and its rate does not plainly split into two directions; {advice}") from None
+        raise InputError(
+            f"it is reversible, and its rate does not plainly split into two directions; {advice}"
+        ) from None
     forward, backward = ([size for positive, size in terms if positive == wanted] for wanted in (True, False))
     # Level 2 calls every reaction reversible unless told otherwise, so many one-way laws arrive here.
-    if not backward and not any(node.op in ("sub", "neg", "log", "where") and not node.names.isdisjoint(products) for node in walk([law])):
+    if not backward and not any(
+        node.op in ("sub", "neg", "log", "where") and not node.names.isdisjoint(products)
+        for node in walk([law])
+    ):
         return law, ZERO
-    if not backward or not all(_needs(t, reactants) for t in forward) or not all(_needs(t, products) for t in backward):
-        raise InputError(f"it is reversible, and its rate does not plainly split into two directions; {advice}")
+    if (
+        not backward
+        or not all(_needs(t, reactants) for t in forward)
+        or not all(_needs(t, products) for t in backward)
+    ):
+        raise InputError(
+            f"it is reversible, and its rate does not plainly split into two directions; {advice}"
+        )
     return total(forward), total(backward)

@@ -25,9 +25,14 @@ _HARMLESS_PACKAGES = ("layout", "render", "groups", "l3v2extendedmath")
 
 
 def translate(text: str) -> Document:
-    document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + without_declaration(text))
+    document = libsbml.readSBMLFromString(
+        '<?xml version="1.0" encoding="UTF-8"?>' + without_declaration(text)
+    )
     for error in map(document.getError, range(document.getNumErrors())):
-        about_notes = any(word in error.getShortMessage().lower() for word in ("notes", "annotation", "xhtml", "sbo", "metaid"))
+        about_notes = any(
+            word in error.getShortMessage().lower()
+            for word in ("notes", "annotation", "xhtml", "sbo", "metaid")
+        )
         if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and not about_notes:
             detail = " ".join(error.getMessage().strip().split("\n")[-1].split())[:300]
             raise InputError(f"line {error.getLine()}: not valid SBML: {error.getShortMessage()}. {detail}")
@@ -36,7 +41,9 @@ def translate(text: str) -> Document:
     for plugin in map(document.getPlugin, range(document.getNumPlugins())):
         package = plugin.getPackageName()
         if package not in _HARMLESS_PACKAGES and (document.getPackageRequired(package) or package == "fbc"):
-            raise InputError(f"the SBML package {package!r} cannot be simulated; export the model as plain SBML")
+            raise InputError(
+                f"the SBML package {package!r} cannot be simulated; export the model as plain SBML"
+            )
     return _Translation(document.getModel()).sections()
 
 
@@ -58,7 +65,9 @@ class _Translation:
         self._laws: dict[str, Expr | None] = {}
         self.rules = {rule.getVariable(): rule for rule in model.getListOfRules() if not rule.isAlgebraic()}
         self.initial_assignments = {entry.getSymbol(): entry for entry in model.getListOfInitialAssignments()}
-        self.assigned = {a.getVariable(): a for event in model.getListOfEvents() for a in event.getListOfEventAssignments()}
+        self.assigned = {
+            a.getVariable(): a for event in model.getListOfEvents() for a in event.getListOfEventAssignments()
+        }
         self.references = {
             reference.getId(): reference
             for reaction in self.reactions.values()
@@ -79,11 +88,17 @@ class _Translation:
         for label, element in (self.rules | self.initial_assignments | self.assigned).items():
             if label not in self.quantities:
                 with _place(element):
-                    raise InputError("a stoichiometry must be a fixed number" if label in self.references else f"{label!r} is not defined")
+                    raise InputError(
+                        "a stoichiometry must be a fixed number"
+                        if label in self.references
+                        else f"{label!r} is not defined"
+                    )
         for element in (self.model, *self.model.getListOfSpecies()):
             if element.isSetConversionFactor():
                 with _place(element):
-                    raise InputError("a conversion factor cannot be simulated, since a reaction changes whole counts")
+                    raise InputError(
+                        "a conversion factor cannot be simulated, since a reaction changes whole counts"
+                    )
         if self.model.getNumConstraints():
             self.notes.append("the file's constraints are not checked; they do not change the dynamics")
 
@@ -125,12 +140,16 @@ class _Translation:
             if law is None:
                 raise InputError("it has no kinetic law")
             self._laws[identifier], local = None, {}
-            for parameter in law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters():
+            for parameter in (
+                law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters()
+            ):
                 if not parameter.isSetValue():
                     raise InputError(f"the local parameter {parameter.getId()!r} has no value")
                 local[parameter.getId()] = name(self._fresh(f"{identifier}_{parameter.getId()}"))
                 self.parameters[local[parameter.getId()].name] = parameter.getValue()
-            self._laws[identifier] = self.math.convert(law.getMath(), lambda label: local.get(label) or self._symbol(label))
+            self._laws[identifier] = self.math.convert(
+                law.getMath(), lambda label: local.get(label) or self._symbol(label)
+            )
         if (formula := self._laws[identifier]) is None:
             raise InputError(f"the rate of {identifier!r} depends on itself")
         return formula
@@ -152,12 +171,18 @@ class _Translation:
     def _is_count(self, identifier: str) -> bool:
         """Species that reactions can change. Others may hold any amount."""
         element = self.quantities[identifier]
-        free = isinstance(element, libsbml.Species) and not (element.getBoundaryCondition() or element.getConstant())
+        free = isinstance(element, libsbml.Species) and not (
+            element.getBoundaryCondition() or element.getConstant()
+        )
         return free and identifier not in self.rules
 
     def sections(self) -> Document:
         starts, expressions, derivatives, species = {}, {}, {}, []
-        reacting = {reference.getSpecies() for r in self.reactions.values() for reference in (*r.getListOfReactants(), *r.getListOfProducts())}
+        reacting = {
+            reference.getSpecies()
+            for r in self.reactions.values()
+            for reference in (*r.getListOfReactants(), *r.getListOfProducts())
+        }
         for identifier, element in self.quantities.items():
             label, rule = self._name(identifier), self.rules.get(identifier)
             if rule is not None and rule.isAssignment():
@@ -172,7 +197,9 @@ class _Translation:
             if rule is not None:
                 if not self._size(identifier).names.isdisjoint(map(self._name, self.rules | self.assigned)):
                     with _place(rule):
-                        raise InputError("a rate rule for a concentration in a compartment of changing size cannot be simulated")
+                        raise InputError(
+                            "a rate rule for a concentration in a compartment of changing size cannot be simulated"
+                        )
                 derivatives[label] = self._formula(rule) * self._size(identifier)
             elif identifier in reacting and self._is_count(identifier):
                 species.append(label)
@@ -188,10 +215,16 @@ class _Translation:
         resolved = {TIME.name: ZERO}
         for label in in_dependency_order(starts, "initial values"):
             resolved[label] = substitute(starts[label], resolved)
-        expressions |= {label: resolved[label] for label in starts if label not in (*expressions, *derivatives, *species)}
-        reactions = [entry for reaction in self.reactions.values() for entry in self._reaction(reaction, species)]
+        expressions |= {
+            label: resolved[label] for label in starts if label not in (*expressions, *derivatives, *species)
+        }
+        reactions = [
+            entry for reaction in self.reactions.values() for entry in self._reaction(reaction, species)
+        ]
         events = self._events()
-        self._check_values([*starts.values(), *derivatives.values(), *(law for law in self._laws.values() if law)], starts)
+        self._check_values(
+            [*starts.values(), *derivatives.values(), *(law for law in self._laws.values() if law)], starts
+        )
         sections = {
             "name": self.model.getId() or self.model.getName(),
             "description": self.model.getName(),
@@ -200,7 +233,8 @@ class _Translation:
             "expressions": {label: unparse(formula) for label, formula in expressions.items()},
             "species": {label: unparse(resolved[label]) for label in species},
             "continuous": {
-                label: {"initial": unparse(resolved[label]), "derivative": unparse(slope)} for label, slope in derivatives.items()
+                label: {"initial": unparse(resolved[label]), "derivative": unparse(slope)}
+                for label, slope in derivatives.items()
             },
             "reactions": reactions,
             "events": events,
@@ -209,7 +243,9 @@ class _Translation:
         return {key: content for key, content in sections.items() if content}
 
     def _check_values(self, formulas: list[Expr], starts: dict[str, Expr]) -> None:
-        for label in sorted({label for formula in formulas for label in formula.names} - {"t", *starts, *self.parameters}):
+        for label in sorted(
+            {label for formula in formulas for label in formula.names} - {"t", *starts, *self.parameters}
+        ):
             with _place(self.quantities.get(label, self.model)):
                 raise InputError("a formula needs its value, and it has none")
 
@@ -219,7 +255,9 @@ class _Translation:
             formula = self._formula(reference.getStoichiometryMath())
             value = formula.value if formula.op == "number" else math.nan
         if not (value >= 0 and value % 1 == 0):
-            raise InputError(f"the stoichiometry of {reference.getSpecies()!r} must be a fixed whole number, not {value:g}")
+            raise InputError(
+                f"the stoichiometry of {reference.getSpecies()!r} must be a fixed whole number, not {value:g}"
+            )
         return int(value)
 
     def _side(self, references: Element) -> Counter[str]:
@@ -231,7 +269,9 @@ class _Translation:
             if self._is_count(identifier):
                 side[self._name(identifier)] += self._stoichiometry(reference)
             elif not self.quantities[identifier].getBoundaryCondition():
-                raise InputError(f"it changes {identifier!r}, which is constant or set by a rule, and is not a boundary species")
+                raise InputError(
+                    f"it changes {identifier!r}, which is constant or set by a rule, and is not a boundary species"
+                )
         return +side
 
     def _reaction(self, reaction: Element, species: list[str]) -> list[Document]:
@@ -245,7 +285,11 @@ class _Translation:
         directions = [(reaction.getId(), left, right, forward)]
         directions += [(f"{reaction.getId()} (reverse)", right, left, backward)] * (backward is not ZERO)
         return [
-            {"name": label, "equation": f"{_written(before)} -> {_written(after)}".strip(), "propensity": unparse(propensity)}
+            {
+                "name": label,
+                "equation": f"{_written(before)} -> {_written(after)}".strip(),
+                "propensity": unparse(propensity),
+            }
             for label, before, after, propensity in directions
         ]
 
@@ -256,20 +300,31 @@ class _Translation:
                 if event.isSetDelay() and self._formula(event.getDelay()) is not ZERO:
                     raise InputError("an event with a delay cannot be simulated")
                 priority = self._formula(event.getPriority()) if event.isSetPriority() else number(-1e300)
-                priority = substitute(priority, {label: number(value) for label, value in self.parameters.items()})
+                priority = substitute(
+                    priority, {label: number(value) for label, value in self.parameters.items()}
+                )
                 if priority.op != "number" and self.model.getNumEvents() > 1:
                     raise InputError("a priority that changes during the run cannot be simulated")
                 if event.isSetPriority() and priority.value in (rank for rank, _ in ranked):
-                    raise InputError("it has the same priority as another event, which asks for a random order; give each its own")
+                    raise InputError(
+                        "it has the same priority as another event, which asks for a random order; give each its own"
+                    )
                 if (trigger := event.getTrigger()) is None:
                     raise InputError("it has no trigger")
-                targets = {assignment.getVariable(): assignment for assignment in event.getListOfEventAssignments()}
-                values = {self._name(target): self._formula(assignment) for target, assignment in targets.items()}
+                targets = {
+                    assignment.getVariable(): assignment for assignment in event.getListOfEventAssignments()
+                }
+                values = {
+                    self._name(target): self._formula(assignment) for target, assignment in targets.items()
+                }
                 entry = {
                     "name": event.getId() or f"event at line {event.getLine()}",
                     "when": unparse(self._formula(trigger)),
                     # A new concentration is meant in the new size of its compartment.
-                    "set": {self._name(x): unparse(values[self._name(x)] * substitute(self._size(x), values)) for x in targets},
+                    "set": {
+                        self._name(x): unparse(values[self._name(x)] * substitute(self._size(x), values))
+                        for x in targets
+                    },
                     "at_start": not trigger.getInitialValue(),
                     "persistent": trigger.getPersistent(),
                     "values_from_trigger": event.getUseValuesFromTriggerTime(),
@@ -291,10 +346,18 @@ class _Translation:
     def _unit_notes(self, species: list[str]) -> list[str]:
         for element in self.model.getListOfSpecies():
             units = element.getDerivedUnitDefinition()
-            if self._name(element.getId()) in species and units and any(unit.isMole() for unit in units.getListOfUnits()):
-                return ["the file measures amounts in moles; its numbers are read as counts of molecules, unconverted"]
+            if (
+                self._name(element.getId()) in species
+                and units
+                and any(unit.isMole() for unit in units.getListOfUnits())
+            ):
+                return [
+                    "the file measures amounts in moles; its numbers are read as counts of molecules, unconverted"
+                ]
         return []
 
 
 def _written(side: Counter[str]) -> str:
-    return " + ".join(quoted(label) if count == 1 else f"{count} {quoted(label)}" for label, count in side.items())
+    return " + ".join(
+        quoted(label) if count == 1 else f"{count} {quoted(label)}" for label, count in side.items()
+    )

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...compiler.jit import Kernel, compiled, inlined
+from ...compiler.memory import scratch
 from ...compiler.pointers import at, by_reference, call
 from ...compiler.program import Program
 from ...errors import InputError, unknown
@@ -84,11 +85,11 @@ def prepare(problem: Problem) -> Engine:
             source=source,
             target=target,
             original=order.astype(np.uint32),
-            rate=np.zeros((problem.paths, len(steps))),
-            propensity=np.zeros((1, problem.paths, random)),
-            intensity=np.zeros((1, 1, len(clocks.remaining))),
-            flux=np.zeros(len(steps)),
-            occupancy=np.zeros(len(system.variables)),
+            rate=scratch((problem.paths, len(steps))),
+            propensity=scratch((1, problem.paths, random)),
+            intensity=scratch((1, 1, len(clocks.remaining))),
+            flux=scratch(len(steps)),
+            occupancy=scratch(len(system.variables)),
         )
         return _simulate(model)
 

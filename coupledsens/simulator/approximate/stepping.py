@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...compiler.jit import compiled, inlined
+from ...compiler.memory import scratch
 from ...compiler.pointers import at, call
 from ...errors import InputError
 from ...model.evaluate import Floats, Ints, tabulate
@@ -63,10 +64,10 @@ def stepper_of(problem: Problem, run: Run) -> Stepper:
         constants=problem.constants,
         continuous=len(system.derivatives),
         stoichiometry=sparse(problem.changes),
-        before=np.zeros((paths, len(system.variables))),
-        trial=np.zeros((paths, len(system.variables))),
-        flow=np.zeros((2, paths, len(system.derivatives) + len(problem.averaged))),
-        propensity=np.zeros((2, paths, len(system.reactions) + 1)),  # a last one that is always 0
+        before=scratch((paths, len(system.variables))),
+        trial=scratch((paths, len(system.variables))),
+        flow=scratch((2, paths, len(system.derivatives) + len(problem.averaged))),
+        propensity=scratch((2, paths, len(system.reactions) + 1)),  # a last one that is always 0
     )
 
 

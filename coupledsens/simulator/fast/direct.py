@@ -5,9 +5,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from ...compiler.jit import Kernel, compiled, inlined
+from ...compiler.memory import aligned, scratch
 from ...compiler.pointers import at, by_reference, call
 from ...model.evaluate import Floats
 from ..observer import begin_replicate, end_replicate, sample_due, take_sample
@@ -56,9 +55,9 @@ def prepare(problem: Problem) -> Engine | None:
             rates=program.address("rates") if unrolled else 0,
             averaged=program.address("averaged"),
             constants=problem.constants,
-            flow=np.zeros(len(problem.averaged)),
-            propensity=np.zeros(unrolled),
-            tree=tree._replace(sums=tree.sums.copy()),
+            flow=scratch(len(problem.averaged)),
+            propensity=scratch(unrolled),
+            tree=tree._replace(sums=aligned(tree.sums)),
             streams=new_streams(1),
         )
         return _simulate(network)

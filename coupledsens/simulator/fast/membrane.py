@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ...compiler.memory import aligned
 from ...compiler.program import Program
 from ...model.algebra import affine, factors
 from ...model.evaluate import Floats
@@ -20,7 +21,7 @@ from ...model.expression import ONE, ZERO, Expr, name, product
 from ..problem import Problem, sparse
 from ..run import Indices, Stoichiometry
 from .limits import stays_countable, voltage_range
-from .shape import Size, aligned, size
+from .shape import Size, size
 
 CELLS = 2048  # of the voltage range
 DRIVE, LEAK, WEIGHTS = 0, 1, 4  # places among the sums; the counts follow the weights

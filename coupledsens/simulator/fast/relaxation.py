@@ -5,16 +5,14 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from ...compiler.jit import compiled, inlined
 from ...compiler.lanes import load, store
+from ...compiler.memory import scratch
 from ...compiler.pointers import at, call
 from ...model.evaluate import Floats
 from ..observer import record_spike, sample_due, spikes_between, take_sample
 from ..run import Run, unsigned
 from .membrane import DRIVE, LEAK, Membrane
-from .shape import aligned
 
 
 class Cell(NamedTuple):
@@ -27,8 +25,8 @@ class Cell(NamedTuple):
 
 
 def cell_of(membrane: Membrane, run: Run) -> Cell:
-    values = np.zeros(run.integrals.shape[2])
-    sums = aligned(np.zeros((len(membrane.paths), len(membrane.sums))))
+    values = scratch(run.integrals.shape[2])
+    sums = scratch((len(membrane.paths), len(membrane.sums)))
     return Cell(run, membrane, sums, values)
 
 

@@ -4,25 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
 from ...compiler.jit import inlined
-from ...model.evaluate import Floats
 
 Size = tuple[int, ...]  # a tuple's length is part of its type
 
 
 def size(count: int) -> Size:
     return (0,) * count
-
-
-def aligned(array: Floats) -> Floats:
-    """A copy that starts on a cache line, so that no vector load straddles two."""
-    spare = np.empty(array.size + 8)
-    first = -spare.ctypes.data % 64 // 8
-    copy = spare[first : first + array.size].reshape(array.shape)
-    copy[...] = array
-    return copy
 
 
 @inlined

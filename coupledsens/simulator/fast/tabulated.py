@@ -15,6 +15,7 @@ import numpy as np
 from ...compiler.jit import Kernel, inlined
 from ...compiler.landmarks import landmarks
 from ...compiler.lanes import first_equal, greater, least, lesser, load, store, total
+from ...compiler.memory import aligned, scratch
 from ...compiler.pointers import at, by_reference
 from ...model.evaluate import Floats, tabulate
 from ..controls import controlled, enter_cell
@@ -24,7 +25,6 @@ from ..run import PATROL, Indices, Run, patrol, unsigned
 from ..streams import Words, exponential, new_streams, uniform
 from .membrane import LEAK, WEIGHTS, Analysis, analyse
 from .relaxation import Cell, cell_of, cell_position, jump, relax, resum, velocity, voltage_after
-from .shape import aligned
 
 Lanes = Any  # a number for each kind
 
@@ -79,10 +79,10 @@ def prepare(problem: Problem, one_clock: bool) -> Engine | None:
     longest = min(0.7, (604800 * problem.numerics.tolerance / 10) ** (1 / 6))
 
     def simulate(run: Run) -> float:
-        remaining, propensity = (aligned(np.zeros(membrane.reaction.shape)) for _ in range(2))
+        remaining, propensity = (scratch(membrane.reaction.shape) for _ in range(2))
         streams = new_streams(2 if one_clock else reactions)
-        scratch = remaining, propensity, np.zeros(reactions), streams
-        return _simulate(Tabulated(cell_of(membrane, run), one_clock, *fitted, longest, place, *scratch))
+        spaces = remaining, propensity, scratch(reactions), streams
+        return _simulate(Tabulated(cell_of(membrane, run), one_clock, *fitted, longest, place, *spaces))
 
     return Engine("tabulated", simulate, 2.1 + problem.control_cost)
 

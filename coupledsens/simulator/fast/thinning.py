@@ -14,17 +14,18 @@ import numpy as np
 
 from ...compiler.jit import Kernel, compiled, inlined
 from ...compiler.lanes import first_above, load, running_sum, store, total
+from ...compiler.memory import aligned, scratch
 from ...compiler.pointers import at, by_reference, call
 from ...model.evaluate import Floats
 from ...model.intervals import enclose
-from ..controls import controlled, enter_cell
+from ..controls import enter_cell
 from ..observer import begin_replicate, end_replicate
 from ..problem import Engine, Problem
 from ..run import PATROL, Run, patrol, unsigned
 from ..streams import Words, exponential, new_streams, uniform
 from .membrane import CELLS, WEIGHTS, analyse
 from .relaxation import Cell, cell_of, jump, relax, resum, velocity, voltage_cell
-from .shape import Size, aligned, size
+from .shape import Size, size
 
 _LEVELS = CELLS.bit_length() - 1  # at level n the voltage may move 2^n cells before the bounds are renewed
 _PATIENCE = 4  # after 2^4 iterations within reach, the reach is halved
@@ -35,6 +36,7 @@ _FIRST_WINDOW = np.cumsum([0] + [(CELLS >> level) + 1 for level in range(_LEVELS
 class Thinning(NamedTuple):
     cell: Cell
     proposals: Size  # paths times kinds
+    controlled: Size  # empty without control martingales, whose code is then left out
     enclosure: Floats  # of the shapes, by table, voltage cell, side and kind
     ceiling: Floats  # by table, window and kind; a level's window w spans its blocks w - 1 and w
     shapes: int
@@ -51,7 +53,7 @@ def prepare(problem: Problem) -> Engine | None:
         return None
     membrane, edges, kinds = analysis.membrane, analysis.edges, len(analysis.shapes)
     cells = edges[:-1] - 1e-6 * membrane.cell_width, edges[1:] + 1e-6 * membrane.cell_width
-    enclosure = aligned(np.zeros((len(analysis.table_values), CELLS, 2, kinds)))
+    enclosure = scratch((len(analysis.table_values), CELLS, 2, kinds))
     for table, values in enumerate(analysis.table_values):
         ranges = {label: (value, value) for label, value in values.items()} | {analysis.voltage: cells}
         for kind, (low, high) in enumerate(enclose(analysis.shapes, ranges)):
@@ -69,13 +71,14 @@ def prepare(problem: Problem) -> Engine | None:
         thinning = Thinning(
             cell=cell_of(membrane, run),
             proposals=size(problem.paths * kinds),
+            controlled=size(problem.basis.size > 0),
             enclosure=enclosure,
             ceiling=ceiling,
             shapes=analysis.program.address("shapes"),
             shape_constants=analysis.shape_constants,
-            bound=aligned(np.zeros((problem.paths, kinds))),
-            rate=aligned(np.zeros((problem.paths, kinds))),
-            exact=np.zeros(kinds),
+            bound=scratch((problem.paths, kinds)),
+            rate=scratch((problem.paths, kinds)),
+            exact=scratch(kinds),
             streams=new_streams(1),
         )
         return _simulate(thinning)
@@ -147,10 +150,10 @@ def _relax_all(thinning: Thinning, row: int, epoch: int, t: float, elapsed: floa
     cell, membrane = thinning.cell, thinning.cell.membrane
     for path in range(len(membrane.paths)):
         start, table = voltage_cell(cell, row + path), membrane.table[epoch, path]
-        if controlled(cell.run):
+        if len(thinning.controlled):
             enter_cell(cell.run, row + path, path, t)
         relax(cell, row, path, epoch, t, elapsed)
-        if controlled(cell.run):
+        if len(thinning.controlled):
             before = at(thinning.enclosure, table, start, _LOW)
             after = at(thinning.enclosure, table, voltage_cell(cell, row + path), _LOW)
             for kind in range(len(membrane.kinds)):
@@ -199,7 +202,7 @@ def _candidate(thinning: Thinning, row: int, epoch: int, rate: float) -> None:
             if path < owner:
                 return
             jump(cell, row, path, epoch, k)
-            if surely and controlled(cell.run):
+            if surely and len(thinning.controlled):
                 cell.run.pending[path, k] += 1.0
         elif path == owner:
             return

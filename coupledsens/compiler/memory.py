@@ -1,0 +1,27 @@
+"""Arrays for kernels, on cache lines of their own.
+
+Small arrays of two threads would otherwise share lines, and each write would stall the other core.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+_LINE = 128
+
+
+def scratch(shape: int | tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray[Any]:
+    """Zeros."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    spare = np.zeros(size + 2 * _LINE, np.uint8)
+    return np.ndarray(shape, dtype, spare, -spare.ctypes.data % _LINE)
+
+
+def aligned(array: NDArray[Any]) -> NDArray[Any]:
+    """A copy."""
+    copy = scratch(array.shape, array.dtype)
+    copy[...] = array
+    return copy

@@ -1,0 +1,87 @@
+"""NEURON's single-channel KSChan on one model: `python run_neuron.py MODEL T SEED` prints its voltage."""
+
+import json
+import sys
+import time
+
+import numpy as np
+from neuron import h
+
+V = np.linspace(-120, 120, 961) + 1e-7  # rate tables; the offset avoids 0 / 0
+
+
+def morris_lecar_gate(phi, half, slope):
+    xi = (V - half) / slope
+    return phi * np.cosh(xi / 2) * (1 + np.tanh(xi)) / 2, phi * np.cosh(xi / 2) * (1 - np.tanh(xi)) / 2
+
+
+def linoid(x):
+    return x / -np.expm1(-x)
+
+
+M = linoid((V + 40) / 10), 4 * np.exp(-(V + 65) / 18)
+H = 0.07 * np.exp(-(V + 65) / 20), 1 / (1 + np.exp(-(V + 35) / 10))
+N = 0.1 * linoid((V + 55) / 10), 0.125 * np.exp(-(V + 65) / 80)
+# Capacitance, leak and its reversal, current, start; then each channel's count, density, reversal and gates.
+MODELS = {
+    "morris-lecar": (
+        (20, 2, -60, 100, -50),
+        [
+            (40, 4.4, 120, [(1, morris_lecar_gate(0.4, -1.2, 18))]),
+            (40, 8, -84, [(1, morris_lecar_gate(0.04, 2, 30))]),
+        ],
+    ),
+    "hodgkin-huxley": (
+        (1, 0.3, -54.4, 10, -65),
+        [(6000, 120, 50, [(3, M), (1, H)]), (1800, 36, -77, [(4, N)])],
+    ),
+}
+
+
+def add_channel(name, segment, count, density, reversal, gates):
+    scheme = h.KSChan(1)
+    scheme.name(name)
+    scheme.ion("NonSpecific")
+    scheme.iv_type(0)
+    states, gate = {}, None
+    for opened in np.ndindex(*(power + 1 for power, _ in gates)):
+        states[opened] = scheme.add_ksstate(gate, "s" + "".join(map(str, opened)))
+        states[opened].frac(opened == tuple(power for power, _ in gates))
+        gate = states[opened].gate()
+    for opened, state in states.items():
+        for axis, (power, (opening, closing)) in enumerate(gates):
+            if opened[axis] < power:
+                step = scheme.add_transition(
+                    state, states[*opened[:axis], opened[axis] + 1, *opened[axis + 1 :]]
+                )
+                step.set_f(0, 7, h.Vector((power - opened[axis]) * opening), -120, 120)
+                step.set_f(1, 7, h.Vector((opened[axis] + 1) * closing), -120, 120)
+    scheme.single(1)
+    scheme.rseed(int(sys.argv[3]))
+    population = getattr(h, name)(segment)
+    population.Nsingle, population.e, population.gmax = (
+        count,
+        reversal,
+        1e-3 * density / count,
+    )  # uS on 100 um^2
+    return scheme, population
+
+
+(capacitance, leak, rest, current, start), channels = MODELS[sys.argv[1]]
+soma = h.Section()
+soma.L, soma.diam, soma.cm = 10, 10 / np.pi, capacitance
+soma.insert("pas")
+soma.g_pas, soma.e_pas = 1e-3 * leak, rest + current / leak
+kept = [add_channel(f"channel{index}", soma(0.5), *channel) for index, channel in enumerate(channels)]
+voltage = h.Vector().record(soma(0.5)._ref_v)
+h.dt = 0.025
+solver = h.ParallelContext()
+solver.set_maxstep(10)
+h.finitialize(start)
+began = time.process_time()
+solver.psolve(float(sys.argv[2]))
+print(
+    json.dumps(
+        {"cpu_seconds": time.process_time() - began, "voltage": voltage.to_python()[::4], "spacing": 4 * h.dt}
+    )
+)

@@ -1,0 +1,134 @@
+"""Simulated time per CPU second, beside the peers, on one core."""
+
+import math
+import statistics
+import time
+
+import coupledsens as cs
+
+from ..common import markdown
+from . import made_up, peers
+from .peers import Timing
+
+LENGTHS = {"morris-lecar": 2e5, "morris-lecar-planar": 1e5, "hodgkin-huxley": 150}  # a twentieth of a timing
+
+
+def timed(function, *arguments, **options):
+    began = time.process_time()
+    return function(*arguments, **options, jobs=1), time.process_time() - began
+
+
+def ours(model, coupling, scale, seed):
+    """Whole calls are timed, with their set-up and statistics. A pair counts as two paths."""
+    t_end = max(LENGTHS[model] * scale, 100) + 40
+    window = {
+        "t_end": t_end,
+        "burn_in": min(t_end / 4, 40 if model == "hodgkin-huxley" else 600),
+        "seed": seed,
+    }
+    if coupling == "exact":
+        result, seconds = timed(cs.simulate, model, "stationary_isi_mean", replicates=20, record=0, **window)
+        return Timing(20 * t_end / seconds, result.table["mean"][0], result.table.std_error[0])
+    options = {"coupler": coupling, "step": "1%", "replicates": 10, "bias_check": False}
+    result, seconds = timed(cs.sensitivity, model, "stationary_isi_mean", "I_app", **options, **window)
+    level = result.samples.iloc[:, 1:].mean(axis=1)
+    return Timing(20 * t_end / seconds, level.mean(), level.sem())
+
+
+def ours_on_network(model, watched, t_end, seed):
+    result, seconds = timed(
+        cs.simulate, model, f"final({watched})", t_end=t_end / 200, replicates=200, record=0, seed=seed
+    )
+    return Timing(
+        t_end / seconds, result.table["mean"][0], result.table.std_error[0]
+    ), 1e9 * seconds / result.table.jumps[0]
+
+
+def _row(work, peer, pairs, note=""):
+    """The ratio is the median over rounds in which both programs ran back to back."""
+    own = f"{statistics.median(a.speed for a, _ in pairs):.3g}"
+    if pairs[0][1] is None:
+        return [work + note, own, peer, "missing", "", ""]
+    ratios = [a.speed / b.speed for a, b in pairs]
+    gap = sum(a.mean - b.mean for a, b in pairs) / math.sqrt(sum(a.error**2 + b.error**2 for a, b in pairs))
+    ratio = f"**{statistics.median(ratios):.3g}** ({min(ratios):.3g} to {max(ratios):.3g})"
+    agreement = f"{'agree' if abs(gap) < 4 else 'DIFFER'} ({gap:+.1f})"
+    return [work + note, own, peer, f"{statistics.median(b.speed for _, b in pairs):.3g}", ratio, agreement]
+
+
+def against_peers(folder, python, scale, rounds):
+    rows = []
+
+    def add(model, coupling, peer, run_peer):
+        ours(model, coupling, 0.01, 0)  # compiles
+        pairs = [(ours(model, coupling, scale, seed), run_peer(seed)) for seed in range(rounds)]
+        rows.append(_row(f"`{model}`, {coupling}", peer, pairs))
+
+    for model in ("morris-lecar", "hodgkin-huxley"):
+        for coupling in ("exact", "cfd", "crn", "crp"):
+            add(
+                model,
+                coupling,
+                "C baseline",
+                lambda seed, m=model: peers.baseline(folder, m, 20 * max(LENGTHS[m] * scale, 100), seed),
+            )
+    for model in ("morris-lecar", "morris-lecar-planar"):
+        add(
+            model,
+            "exact",
+            "XPPAUT",
+            lambda seed, m=model: peers.xppaut(folder, m, max(3e4 * scale, 3e3), seed),
+        )
+    for model, t_end in (("morris-lecar", 3e4), ("hodgkin-huxley", 600)):
+        add(
+            model,
+            "exact",
+            "NEURON",
+            lambda seed, m=model, t=t_end: peers.neuron(python, m, t * max(scale, 0.3), seed),
+        )
+    for model, watched, t_end in (
+        (cs.load_model("gene-expression"), "P", 4e5 * scale),
+        (made_up.network(), "S0", 2e3 * max(scale, 0.5)),
+    ):
+        ours_on_network(model, watched, 1, 0)
+        runs = [
+            (*ours_on_network(model, watched, t_end, seed), peers.rebop(python, model, watched, t_end, seed))
+            for seed in range(rounds)
+        ]
+        note = f" ({statistics.median(run[1] for run in runs):.0f} ns a jump)"
+        rows.append(_row(f"`{model.name}`", "rebop", [(own, peer) for own, _, peer in runs], note))
+    header = [
+        "Work",
+        "Ours, time per CPU s",
+        "Peer",
+        "Its time per CPU s",
+        "Ratio (range)",
+        "Statistics (gap in standard errors)",
+    ]
+    return markdown(header, rows)
+
+
+def growth(scale, rounds):
+    squid = cs.load_model("hodgkin-huxley")
+    cases = {
+        "`hodgkin-huxley`": (squid, 150, 10),
+        "ten times the path length": (squid, 1500, 10),
+        "ten times the replicates": (squid, 150, 100),
+        "ten times the channels": (squid.with_parameters(N_Na=60000, N_K=18000), 150, 2),
+        "a made-up 26-state channel in a membrane": (made_up.linked_sodium(clamped=False), 10, 10),
+        "the same under voltage clamp": (made_up.linked_sodium(clamped=True), 10, 10),
+    }
+    costs = {label: [] for label in cases}
+    for label, (model, t_end, replicates) in list(cases.items()) * rounds:
+        cs.simulate(model, t_end=1e-3, replicates=2)
+        result, seconds = timed(
+            cs.simulate, model, t_end=t_end * scale, replicates=replicates, record=0, seed=1
+        )
+        costs[label].append(1e9 * seconds / result.table.jumps[0])
+    reference = costs["`hodgkin-huxley`"]
+    ratios = {
+        label: statistics.median(a / b for a, b in zip(own, reference, strict=True))
+        for label, own in costs.items()
+    }
+    rows = [[label, f"{statistics.median(own):.0f}", f"{ratios[label]:.2f}"] for label, own in costs.items()]
+    return markdown(["Work", "ns a jump", "Against the first row"], rows)
