@@ -1,0 +1,39 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+import coupledsens as cs
+
+COUPLINGS = ["independent", "crn", "crp", "cfd"]
+COMMAND = [sys.executable, "-m", "coupledsens"]
+
+quietly = pytest.mark.filterwarnings("ignore::coupledsens.DiagnosticWarning")
+
+
+def assert_near(value, truth, error, slack=0.0):
+    """Within four standard errors, plus the reference's own uncertainty."""
+    assert abs(value - truth) <= 4 * error + slack, f"{value} is not {truth} +- 4 x {error}"
+
+
+def assert_estimates(result, *truths, power=0.1, slack=0.0):
+    """Each row is near its true value, and precise enough for that to mean something."""
+    column = "mean" if result.command == "simulate" else "estimate"
+    for (_, row), truth in zip(result.table.iterrows(), truths, strict=True):
+        assert_near(row[column], truth, row.std_error, slack * abs(truth))
+        assert truth == 0 or row.std_error <= power * abs(truth)
+
+
+def network(*reactions, **sections):
+    """A model from (equation, propensity) pairs."""
+    return cs.Model(reactions=[{"equation": e, "propensity": p} for e, p in reactions], **sections)
+
+
+def flow(initial, derivative):
+    return {"initial": initial, "derivative": derivative}
+
+
+def start(arguments, **environment):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([*COMMAND, *map(str, arguments)], env=os.environ | environment, **pipes)

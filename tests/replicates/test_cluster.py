@@ -1,0 +1,60 @@
+import socket
+import subprocess
+import sys
+import threading
+import time
+
+import pytest
+from distributed import Client
+
+import coupledsens as cs
+
+LOCAL = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+
+@pytest.fixture
+def address():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return f"tcp://127.0.0.1:{probe.getsockname()[1]}"
+
+
+@pytest.fixture
+def workers(address, tmp_path):
+    dask = [sys.executable, "-m", "dask"]
+    commands = [[*dask, "scheduler", "--port", address.rpartition(":")[2], *LOCAL]]
+    commands += [[*dask, "worker", address, "--nthreads", "1", "--no-nanny", *LOCAL]] * 2
+    processes = [subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.DEVNULL) for command in commands]
+    try:
+        with Client(address, timeout=90, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=90)
+        yield processes[1:]
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def test_a_cluster_gives_the_local_numbers_even_when_a_worker_is_killed(address, workers, tmp_path):
+    (path := tmp_path / "model.toml").write_text(cs.load_model("gene-expression").to_toml())
+    model = cs.load_model(path)
+    path.unlink()  # the workers need no file
+    options = {"coupler": "cfd", "replicates": 4000, "batch_size": 100, "bias_check": False, "seed": 1}
+    local = cs.sensitivity(model, **options)
+    assert cs.sensitivity(model, scheduler=address, **options).samples.equals(local.samples)
+
+    def kill_half_way():
+        deadline = time.monotonic() + 120
+        while len(list(tmp_path.glob("stored/*/*.npz"))) < 15 and time.monotonic() < deadline:
+            time.sleep(0.005)
+        workers[0].kill()
+
+    (killer := threading.Thread(target=kill_half_way)).start()
+    remote = cs.sensitivity(model, scheduler=address, checkpoint=tmp_path / "stored", **options)
+    assert not killer.is_alive() and workers[0].wait() == -9
+    assert remote.samples.equals(local.samples)
+
+
+def test_an_unreachable_scheduler_is_named(address):
+    with pytest.raises(cs.RunError, match=f"cannot reach a Dask scheduler at {address}"):
+        cs.simulate("birth-death", scheduler=address)
