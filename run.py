@@ -37,16 +37,7 @@ def main():
     if sys.argv[1:2] == ["test"]:
         install("dev")
         os.chdir(ROOT)
-        command = [
-            str(PYTHON),
-            "-m",
-            "pytest",
-            "--numprocesses",
-            "auto",
-            "--dist",
-            "worksteal",
-            *sys.argv[2:],
-        ]
+        command = [str(PYTHON), "-m", "pytest", "--numprocesses", "auto", "--dist", "worksteal", *sys.argv[2:]]
     else:
         install("sbml")
         command = [str(PYTHON), "-m", "coupledsens", *sys.argv[1:]]

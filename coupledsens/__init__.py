@@ -41,10 +41,11 @@ if TYPE_CHECKING:
     from .model.description import Model
 
 __all__ = [
-    "Average",
     "CFD",
     "CRN",
     "CRP",
+    "ISICV",
+    "Average",
     "CoupledsensError",
     "Coupler",
     "DiagnosticWarning",
@@ -52,7 +53,6 @@ __all__ = [
     "FiringRate",
     "FirstSpikeTime",
     "Functional",
-    "ISICV",
     "ISIMean",
     "ISIVariance",
     "Independent",

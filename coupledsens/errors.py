@@ -54,6 +54,4 @@ def at(place: str) -> Iterator[None]:
 
 
 def missing_extra(purpose: str, extra: str, package: str) -> InputError:
-    return InputError(
-        f"{purpose} needs the '{extra}' extra; install it with: python -m pip install {package}"
-    )
+    return InputError(f"{purpose} needs the '{extra}' extra; install it with: python -m pip install {package}")

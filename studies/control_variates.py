@@ -68,13 +68,7 @@ def second_derivatives(quick):
         "bias_check": False,
     }
     wide = cs.sensitivity(
-        "morris-lecar-planar",
-        "firing_rate",
-        "I_app",
-        order=2,
-        **options,
-        replicates=4 if quick else 1200,
-        seed=1,
+        "morris-lecar-planar", "firing_rate", "I_app", order=2, **options, replicates=4 if quick else 1200, seed=1
     ).table
     cases = [
         ("`gene-expression`, final P in gamma_m twice", 2496.0, genes.iloc[2]),
@@ -82,10 +76,7 @@ def second_derivatives(quick):
         ("the same, in k_m twice", 0, genes.iloc[0]),
         ("`morris-lecar-planar`, firing rate in I_app twice, step 8", -0.00293, wide.iloc[0]),
     ]
-    return [
-        [label, truth, f"{row.estimate:.5g} +- {row.ci_high - row.estimate:.2g}"]
-        for label, truth, row in cases
-    ]
+    return [[label, truth, f"{row.estimate:.5g} +- {row.ci_high - row.estimate:.2g}"] for label, truth, row in cases]
 
 
 def main(folder, quick):

@@ -23,14 +23,7 @@ def cases():
                 4000,
                 pairs,
             )
-    yield (
-        "hodgkin-huxley",
-        "hodgkin-huxley",
-        SPIKING,
-        {"I_app": 0.5, "g_K": 1, "C": 0.05, "N_K": 100},
-        120,
-        60,
-    )
+    yield ("hodgkin-huxley", "hodgkin-huxley", SPIKING, {"I_app": 0.5, "g_K": 1, "C": 0.05, "N_K": 100}, 120, 60)
     yield (
         "gene-expression",
         "gene-expression",
@@ -46,14 +39,8 @@ def main(folder, quick):
     for label, model, outputs, steps, t_end, pairs in cases():
         size = {"t_end": t_end / 2, "replicates": 2} if quick else {"t_end": t_end, "replicates": pairs}
         parameters = list(steps)[: 1 if quick else None]
-        options = {
-            "step": {name: steps[name] for name in parameters},
-            "control_variates": False,
-            "bias_check": False,
-        }
-        tables.append(
-            cs.compare(model, outputs, parameters, **options, **size, seed=1).table.assign(case=label)
-        )
+        options = {"step": {name: steps[name] for name in parameters}, "control_variates": False, "bias_check": False}
+        tables.append(cs.compare(model, outputs, parameters, **options, **size, seed=1).table.assign(case=label))
     columns = [
         "case",
         "output",
@@ -65,22 +52,15 @@ def main(folder, quick):
         "std_error",
         "variance_reduction",
     ]
-    table = pd.concat(tables)[
-        [*columns, "variance_reduction_low", "variance_reduction_high", "efficiency", "flags"]
-    ]
+    table = pd.concat(tables)[[*columns, "variance_reduction_low", "variance_reduction_high", "efficiency", "flags"]]
     table.to_csv(folder / "couplings.csv", index=False, float_format="%.4g")
 
     figure = Figure(figsize=(11, 8.5), layout="constrained")
-    for axes, (label, case) in zip(
-        figure.subplots(3, 2).ravel(), table.groupby("case", sort=False), strict=True
-    ):
+    for axes, (label, case) in zip(figure.subplots(3, 2).ravel(), table.groupby("case", sort=False), strict=True):
         for offset, coupling, marker in zip((-0.22, 0, 0.22), ("crn", "crp", "cfd"), "s^D", strict=True):
             own = case[case.coupling == coupling].reset_index()
             axes.hlines(
-                own.index + offset,
-                own.variance_reduction_low,
-                own.variance_reduction_high,
-                color=COLOURS[coupling],
+                own.index + offset, own.variance_reduction_low, own.variance_reduction_high, color=COLOURS[coupling]
             )
             axes.plot(
                 own.variance_reduction,
@@ -92,12 +72,7 @@ def main(folder, quick):
             )
         axes.axvline(1, color="grey", linewidth=0.8)
         axes.set_yticks(own.index, own.output + " in " + own.parameter)
-        axes.set(
-            xscale="log",
-            title=label,
-            xlabel="variance reduction, with 95% interval",
-            ylim=(len(own) - 0.5, -0.5),
-        )
+        axes.set(xscale="log", title=label, xlabel="variance reduction, with 95% interval", ylim=(len(own) - 0.5, -0.5))
         axes.xaxis.set_major_formatter("{x:g}")
         axes.tick_params(which="minor", labelbottom=False)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)

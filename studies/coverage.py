@@ -30,13 +30,7 @@ def cases():
     curvature = slope(lambda x: slope(protein, x, 1e-4), 0.25, 1e-4)
     # The Morris-Lecar values solve the master equation; `cs.density` gives them too.
     return [
-        (
-            "planar, firing rate in I_app",
-            0.12038,
-            200,
-            (planar, "firing_rate", "I_app"),
-            window | {"precision": "5%"},
-        ),
+        ("planar, firing rate in I_app", 0.12038, 200, (planar, "firing_rate", "I_app"), window | {"precision": "5%"}),
         (
             "planar, stationary ISI variance in I_app",
             -50.55,
@@ -65,13 +59,7 @@ def cases():
             ("gene-expression", "final(P)", "gamma_m"),
             {"precision": "5%", "order": 2},
         ),
-        (
-            "birth-death, final X in death",
-            population,
-            400,
-            ("birth-death", "final(X)", "death"),
-            {"precision": "0.2%"},
-        ),
+        ("birth-death, final X in death", population, 400, ("birth-death", "final(X)", "death"), {"precision": "0.2%"}),
         (
             "two-state-channel, open count in alpha",
             opened,
@@ -90,9 +78,7 @@ def main(folder, quick):
         covered = int(((runs.ci_low <= truth) & (truth <= runs.ci_high)).sum())
         low, high = proportion_confint(covered, len(runs), method="wilson")
         errors = (runs.estimate - truth) / runs.std_error
-        chosen = (runs.coupling + runs.control_variates.map({True: "+cv", False: ""})).value_counts(
-            normalize=True
-        )
+        chosen = (runs.coupling + runs.control_variates.map({True: "+cv", False: ""})).value_counts(normalize=True)
         rows.append(
             [
                 label,

@@ -14,9 +14,7 @@ SPIKES = 12
 def main(folder, quick):
     # Under one seed, both methods read the same stream for each reaction.
     options = {"t_end": 2500, "replicates": 20 if quick else 1000, "record": "all", "times": 1251, "seed": 1}
-    exact, approximate = (
-        cs.simulate("morris-lecar", method=m, **options) for m in ("rtc", "piecewise-constant")
-    )
+    exact, approximate = (cs.simulate("morris-lecar", method=m, **options) for m in ("rtc", "piecewise-constant"))
 
     def nth_spikes(result):
         spikes = result.spike_times
@@ -34,10 +32,7 @@ def main(folder, quick):
     figure = Figure(figsize=(10, 5), layout="constrained")
     labels = {"Ca_open": "open Ca channels", "K_open": "open K channels", "V": "V (mV)"}
     axes = figure.subplot_mosaic([[name, "gap"] for name in labels], width_ratios=[2, 1])
-    for result, colour, label in (
-        (exact, BLUE, "exact"),
-        (approximate, RED, "piecewise constant (approximate)"),
-    ):
+    for result, colour, label in ((exact, BLUE, "exact"), (approximate, RED, "piecewise constant (approximate)")):
         path = result.trajectories.query("replicate == 0 and t <= 1500")
         for name in labels:
             axes[name].plot(path.t, path[name], color=colour, linewidth=0.8, label=label)

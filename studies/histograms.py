@@ -24,14 +24,7 @@ def histogram(voltage, potassium, calcium, count, weights=None):
 def sampled(model, count, method, samples, seed):
     times = BURN_IN + SPACING * np.arange(samples // PATHS)
     paths = cs.simulate(
-        model,
-        t_end=times[-1],
-        times=times,
-        method=method,
-        replicates=PATHS,
-        record="all",
-        tolerance=1e-4,
-        seed=seed,
+        model, t_end=times[-1], times=times, method=method, replicates=PATHS, record="all", tolerance=1e-4, seed=seed
     ).trajectories
     return histogram(paths.V, paths.K_open, paths.Ca_open, count)
 
@@ -61,16 +54,10 @@ def main(folder, quick):
         )
         rows += [[count, label, *distances(exact, other)] for label, other in others.items()]
         for axes, label, found in zip(
-            planes[:, column],
-            ("exact", "piecewise constant\n(approximate)"),
-            (exact, approximate),
-            strict=True,
+            planes[:, column], ("exact", "piecewise constant\n(approximate)"), (exact, approximate), strict=True
         ):
             axes.imshow(
-                found.sum(axis=2).T ** 0.5,
-                origin="lower",
-                aspect="auto",
-                extent=(*EDGES[[0, -1]], -0.5, count + 0.5),
+                found.sum(axis=2).T ** 0.5, origin="lower", aspect="auto", extent=(*EDGES[[0, -1]], -0.5, count + 0.5)
             )
             axes.set(ylabel="" if column else f"{label}\nopen K channels", yticks=[0, count])
         planes[0, column].set(title=f"{count} + {count}")
@@ -88,9 +75,7 @@ def main(folder, quick):
     for axes, column, title in zip(
         summary.subplots(1, 2), ("full", "voltage"), ("(V, N, M) histograms", "V histograms"), strict=True
     ):
-        for (label, own), colour in zip(
-            table.groupby("against", sort=False), (RED, GREY, GREEN), strict=True
-        ):
+        for (label, own), colour in zip(table.groupby("against", sort=False), (RED, GREY, GREEN), strict=True):
             axes.loglog(own.channels, own[column], "o-", color=colour, label=label)
         axes.set(title=title, xlabel="channels of each type", ylabel="L1 distance from the exact algorithm")
         axes.legend(frameon=False)

@@ -26,12 +26,11 @@ def claims(folder):
     yield (
         "Before the tenth spike the two spike trains are effectively uncorrelated",
         verdict(likeness[10] < 0.1, likeness[10] < 0.5),
-        f"The correlation of the intervals that end at spike 2 is {likeness[2]:.2f}, and at spike 10 {likeness[10]:.2f}. "
+        f"The correlation of the intervals that end at spike 2 is {likeness[2]:.2f}, and at spike 10 "
+        f"{likeness[10]:.2f}. "
         f"Unrelated paths have a median gap of {spikes.median_gap_unrelated[10]:.0f} ms there",
     )
-    distances = pd.read_csv(folder / "distances.csv").pivot(
-        index="channels", columns="against", values="voltage"
-    )
+    distances = pd.read_csv(folder / "distances.csv").pivot(index="channels", columns="against", values="voltage")
     apart, floor = distances["piecewise constant"], distances["exact again"]
     few, many = apart[apart.index <= 5], apart[apart.index >= 20]
     yield (
@@ -42,18 +41,18 @@ def claims(folder):
     yield (
         "With 20 or more they look alike",
         verdict(many.max() < 0.1),
-        f"The distances are {many.min():.2g} to {many.max():.2g}, which is {(many / floor).min():.1f} to {(many / floor).max():.1f} times the sampling floor",
+        f"The distances are {many.min():.2g} to {many.max():.2g}, which is {(many / floor).min():.1f} to "
+        f"{(many / floor).max():.1f} times the sampling floor",
     )
     table = pd.read_csv(folder / "couplings.csv").query("coupling != 'independent'")
-    gains = table.pivot(
-        index=["case", "output", "parameter"], columns="coupling", values="variance_reduction"
-    ).dropna()
+    gains = table.pivot(index=["case", "output", "parameter"], columns="coupling", values="variance_reduction").dropna()
     best, worst = gains.idxmax(axis=1), gains.idxmin(axis=1)
     clear = (table.variance_reduction_low > 1).sum()
     yield (
         "Coupling cuts the variance of a finite difference",
         verdict(clear == len(table), clear > len(table) / 2),
-        f"The reduction's interval lies above 1 in {clear} of {len(table)} cases; the median reduction is {table.variance_reduction.median():.2g}",
+        f"The reduction's interval lies above 1 in {clear} of {len(table)} cases; the median reduction is "
+        f"{table.variance_reduction.median():.2g}",
     )
     yield (
         "CRN typically does worst",

@@ -20,14 +20,7 @@ def squid(area, method, total):
     paths, pairs = max(2, int(0.6 * total / LENGTH)), max(2, int(0.2 * total / LENGTH))
     means = cs.simulate(model, OUTPUTS, replicates=paths, record=0, **options).table
     slope = cs.sensitivity(
-        model,
-        OUTPUTS[0],
-        "I_app",
-        step=STEP,
-        coupler="independent",
-        replicates=pairs,
-        bias_check=False,
-        **options,
+        model, OUTPUTS[0], "I_app", step=STEP, coupler="independent", replicates=pairs, bias_check=False, **options
     ).table.iloc[0]
     interval, to_rate = means["mean"][0], 1000 / means["mean"][0] ** 2  # the rate is 1000 / the mean interval
     statistics = [
@@ -43,12 +36,7 @@ def approximations(quick):
     for area, total in {10: 0}.items() if quick else SIMULATED.items():
         speed, exact = squid(area, "exact", total)
         rows.append(
-            [
-                area,
-                "exact",
-                f"{speed:,.0f} ms per s",
-                *(f"{value:.4g} +- {1.96 * error:.2g}" for value, error in exact),
-            ]
+            [area, "exact", f"{speed:,.0f} ms per s", *(f"{value:.4g} +- {1.96 * error:.2g}" for value, error in exact)]
         )
         for method, factor in (("shielded", 1), ("langevin", 10)):
             own, found = squid(area, method, factor * total)
@@ -86,14 +74,7 @@ def multilevel(label, model, output, truth, t_end, precision, quick):
 def main(folder, quick):
     genes, many = cs.load_model("gene-expression"), cs.load_model("birth-death").with_parameters(birth=5000)
     cases = [
-        (
-            "`birth-death` with birth 5,000, final X",
-            many,
-            "final(X)",
-            f"{50000 * (1 - math.exp(-5)):.7g}",
-            50,
-            2,
-        ),
+        ("`birth-death` with birth 5,000, final X", many, "final(X)", f"{50000 * (1 - math.exp(-5)):.7g}", 50, 2),
         (
             "`gene-expression` with k_m 1,000, final P",
             genes.with_parameters(k_m=1000),
@@ -103,25 +84,11 @@ def main(folder, quick):
             6,
         ),
         ("`gene-expression`, final P", genes, "final(P)", f"{protein(0.25):.7g}", 30, 0.2),
-        (
-            "`morris-lecar-planar`, spikes by 4,000 ms",
-            "morris-lecar-planar",
-            "spike_count",
-            "43.1066",
-            4000,
-            0.15,
-        ),
+        ("`morris-lecar-planar`, spikes by 4,000 ms", "morris-lecar-planar", "spike_count", "43.1066", 4000, 0.15),
         ("`hodgkin-huxley`, spikes by 30 ms", "hodgkin-huxley", "spike_count", "", 30, 0.1),
     ]
     levels = [multilevel(*case, quick) for case in (cases[2:3] if quick else cases)]
-    header = [
-        "Area, um^2",
-        "Method",
-        "Speed",
-        "Firing rate, Hz",
-        "ISI variance, ms^2",
-        "d(firing rate)/d(I_app)",
-    ]
+    header = ["Area, um^2", "Method", "Speed", "Firing rate, Hz", "ISI variance, ms^2", "d(firing rate)/d(I_app)"]
     (folder / "many-channels.md").write_text(f"""# Many channels
 
 Written by `python -m studies many_channels`, on the machine of [the performance page](../docs/performance.md).

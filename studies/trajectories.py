@@ -26,9 +26,7 @@ def planar(folder, t_end):
     balanced = (p["I_app"] - calcium - p["g_L"] * (v - p["v_L"])) / (p["g_K"] * (v - p["v_K"]))
     axes["plane"].plot(path.V, path.K_open, color=BLUE, linewidth=0.4)
     axes["plane"].plot(v, p["N_K"] * balanced, color=RED, label="V nullcline")
-    axes["plane"].plot(
-        v, p["N_K"] * (1 + np.tanh((v - p["v_c"]) / p["v_d"])) / 2, color=GREEN, label="N nullcline"
-    )
+    axes["plane"].plot(v, p["N_K"] * (1 + np.tanh((v - p["v_c"]) / p["v_d"])) / 2, color=GREEN, label="N nullcline")
     axes["plane"].set(xlabel="V (mV)", ylabel="open K channels", ylim=(0, 40))
     axes["plane"].legend(frameon=False)
     save(figure, folder / "planar.png")
@@ -38,9 +36,7 @@ def full(folder, t_end):
     path = path_of("morris-lecar", t_end)
     figure = Figure(figsize=(10, 4.6), layout="constrained")
     labels = {"Ca_open": "open Ca channels", "K_open": "open K channels", "V": "V (mV)"}
-    axes = figure.subplot_mosaic(
-        [[name, "space"] for name in labels], per_subplot_kw={"space": {"projection": "3d"}}
-    )
+    axes = figure.subplot_mosaic([[name, "space"] for name in labels], per_subplot_kw={"space": {"projection": "3d"}})
     for name, label in labels.items():
         axes[name].plot(path.t, path[name], color=BLUE, linewidth=0.7)
         axes[name].set(ylabel=label)
@@ -56,6 +52,4 @@ def main(folder, quick):
     full(folder, 1500)
     ends = ["average(Ca_open == 0)", "average(Ca_open == N_Ca)"]
     shares = cs.simulate("morris-lecar", ends, burn_in=500, replicates=4 if quick else 400, record=0, seed=1)
-    pd.DataFrame(shares.table[["output", "mean", "ci_low", "ci_high"]]).to_csv(
-        folder / "calcium.csv", index=False
-    )
+    pd.DataFrame(shares.table[["output", "mean", "ci_low", "ci_high"]]).to_csv(folder / "calcium.csv", index=False)

@@ -6,9 +6,7 @@ from pathlib import Path
 import pytest
 
 PUBLIC = Path(__file__).parents[2] / "shared" / "public"
-needs_public = pytest.mark.skipif(
-    not PUBLIC.is_dir(), reason="the public model files are not beside the checkout"
-)
+needs_public = pytest.mark.skipif(not PUBLIC.is_dir(), reason="the public model files are not beside the checkout")
 
 CELLS = {  # the entry file, the file of spike times, and their unit in ms
     "hh_tutorial": ("Tutorial/Source/LEMS_HH_Simulation.xml", "Tutorial/Source/test/.test.mep", 1),

@@ -40,9 +40,7 @@ def run(arguments: Sequence[str]) -> int:
             click.echo(f"error: {error}", err=True)
             return BAD_INPUT if isinstance(error, InputError) else FAILED
         except MemoryError:
-            click.echo(
-                "error: out of memory; record fewer paths or times, or ask for fewer replicates", err=True
-            )
+            click.echo("error: out of memory; record fewer paths or times, or ask for fewer replicates", err=True)
             return FAILED
     return 0
 

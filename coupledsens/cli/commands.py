@@ -68,14 +68,10 @@ def _run(command: str, options: dict[str, Any]) -> None:
     delivery = Delivery(options, options["model"])
     model = _model(options)
     if steps := options.pop("steps", ()):
-        options["step"] = (
-            steps[0] if len(steps) == 1 and "=" not in steps[0] else _pairs("a repeated --step", steps)
-        )
+        options["step"] = steps[0] if len(steps) == 1 and "=" not in steps[0] else _pairs("a repeated --step", steps)
     if command == "simulate" and options["record"] is None:
         wants_all = delivery.paths.keys() & {"trajectories", "spike_times"}
-        options["record"] = (
-            "all" if wants_all else 10 if delivery.paths.keys() & {"report", "figure", "save"} else 0
-        )
+        options["record"] = "all" if wants_all else 10 if delivery.paths.keys() & {"report", "figure", "save"} else 0
     given = {key: value for key, value in options.items() if value is not None and value != ()}
     delivery.run(lambda: getattr(cs, command)(model, **given))
 
@@ -140,9 +136,7 @@ def simulate(**options: Any) -> None:
 @shared.OUTPUTS
 @shared.DIFFERENCES
 @click.option("--coupling", "coupler", metavar="NAME", help="auto, independent, crn, crp or cfd. [auto]")
-@shared.switch(
-    "extrapolate", "Remove the leading bias with a run at twice the step. [if the step is automatic]"
-)
+@shared.switch("extrapolate", "Remove the leading bias with a run at twice the step. [if the step is automatic]")
 @click.option("--simultaneous", is_flag=True, help="Widen the intervals so that they all hold together.")
 @shared.SAMPLING
 @shared.FILES
@@ -169,9 +163,7 @@ def compare(**options: Any) -> None:
 @shared.MODEL
 @shared.OUTPUTS
 @shared.PARAMETERS
-@shared.repeated(
-    "--step", "steps", "H", "The distance between the two values of a derivative. [0.2%; 2 for a count]"
-)
+@shared.repeated("--step", "steps", "H", "The distance between the two values of a derivative. [0.2%; 2 for a count]")
 @click.option("--time", "--t-end", "time", metavar="T", help="Solve at this time. [the stationary state]")
 @shared.value("--cells", "N", "Cells of the coarsest of the three grids. [150 to 5000]")
 @shared.FILES

@@ -68,9 +68,7 @@ class Delivery:
         for label in paths.keys() & set(_TABLES):
             if not hasattr(result, label):
                 raise InputError(f"this result has no {label} to write")
-            write_csv(
-                result.samples.reset_index() if label == "samples" else getattr(result, label), paths[label]
-            )
+            write_csv(result.samples.reset_index() if label == "samples" else getattr(result, label), paths[label])
         if "save" in paths:  # before the report's own runs, which may be stopped
             result.save(paths["save"])
         if "report" in paths:

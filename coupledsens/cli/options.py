@@ -53,10 +53,7 @@ PARAMETERS = repeated("--parameter", "parameters", "P", "A parameter to vary, or
 DIFFERENCES = _together(
     PARAMETERS,
     repeated(
-        "--step",
-        "steps",
-        "H",
-        "The distance between the two values: 0.5, 5% or NAME=0.5. [5%, or a pilot's choice]",
+        "--step", "steps", "H", "The distance between the two values: 0.5, 5% or NAME=0.5. [5%, or a pilot's choice]"
     ),
     value("--scheme", "NAME", "central, forward or backward. [central where possible]"),
     click.option("--order", type=int, default=1, metavar="N", help="2 for second and mixed derivatives. [1]"),
@@ -69,21 +66,17 @@ SAMPLING = _together(
     value("--precision", "X", "Or run until the interval's half-width is this: 1%, or an absolute number."),
     value("--budget", "WORK", "The most work for an estimate with --precision, in about jumps. [4e9]"),
     value("--confidence", "LEVEL", "Of the intervals. [95%]"),
-    switch(
-        "control-variates",
-        "Subtract martingales to cut the variance. [where they pay, if no coupling is named]",
-    ),
+    switch("control-variates", "Subtract martingales to cut the variance. [where they pay, if no coupling is named]"),
     value("--seed", "N", "[drawn, and reported]"),
     value(
         "--method",
         "NAME",
-        "Exact: exact, rtc, gillespie, multilevel. Approximate: mean-field, piecewise-constant, shielded, langevin. [exact]",
+        "Exact: exact, rtc, gillespie, multilevel. Approximate: mean-field, piecewise-constant, shielded, "
+        "langevin. [exact]",
     ),
     value("--tolerance", "X", "The error allowed in each integration step. [1e-6]"),
     value("--time-step", "DT", "For shielded, langevin and multilevel. [from the model's fastest rate]"),
-    repeated(
-        "--random-transition", "random_transitions", "'A -> B'", "With shielded: keep just these random."
-    ),
+    repeated("--random-transition", "random_transitions", "'A -> B'", "With shielded: keep just these random."),
     value("--max-jumps", "N", "Stop with an error if one path needs more. [1e9]"),
     switch("fast-paths", "Use the exact shortcuts for models that qualify. [on]"),
     value("--jobs", "N", "Workers on this machine. [all cores]"),

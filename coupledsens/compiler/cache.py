@@ -33,9 +33,7 @@ def digest(*parts: object) -> str:
 def _build() -> str:
     """Numba notices edits to a function's own file only, so the key covers every file with compiled code."""
     sources = [
-        path.read_bytes()
-        for part in ("compiler", "simulator")
-        for path in sorted((_PACKAGE / part).rglob("*.py"))
+        path.read_bytes() for part in ("compiler", "simulator") for path in sorted((_PACKAGE / part).rglob("*.py"))
     ]
     machine = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
     return digest(sources, numba.__version__, sys.version, machine)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 import time
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -58,14 +59,16 @@ class Kernel:
     def __init__(self, function: Callable[..., None]) -> None:
         self._function = function
         self._variants: dict[Any, Callable[..., None]] = {}
+        self._compiling = threading.Lock()
 
     def __call__(self, *args: Any) -> float:
         signature = tuple(numba.typeof(arg) for arg in args)
-        if signature not in self._variants:
-            self._variants[signature] = cached(
-                digest(self._function.__module__, self._function.__name__, str(signature)),
-                lambda folder: numba.njit(signature, cache=folder is not None, **_KERNEL)(self._function),
-            )
+        with self._compiling:
+            if signature not in self._variants:
+                self._variants[signature] = cached(
+                    digest(self._function.__module__, self._function.__name__, str(signature)),
+                    lambda folder: numba.njit(signature, cache=folder is not None, **_KERNEL)(self._function),
+                )
         began = time.thread_time()
         self._variants[signature](*args)
         return time.thread_time() - began

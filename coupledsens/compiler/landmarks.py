@@ -22,9 +22,7 @@ def landmarks(expressions: Iterable[Expr], moves: Callable[[Expr], bool]) -> tup
             continue
         first, last = node.args[0], node.args[-1]
         if node.op in COMPARISONS or node.op in ("min", "max"):
-            sides = (
-                ("lt", "gt") if node.op in ("eq", "ne") else (node.op if node.op in COMPARISONS else "lt",)
-            )
+            sides = ("lt", "gt") if node.op in ("eq", "ne") else (node.op if node.op in COMPARISONS else "lt",)
             sharp |= {apply(side, first, last): None for side in sides}
         elif node.op in ("floor", "ceil"):
             sharp[node] = None

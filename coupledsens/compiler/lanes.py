@@ -108,10 +108,7 @@ def _scan(builder: Any, lanes: Any, combine: Callable[[Any, Any], Any], neutral:
     count, shift = lanes.type.count, 1
     while shift < count:
         order = [lane - shift if lane >= shift else count for lane in range(count)]
-        lanes, shift = (
-            combine(lanes, _shuffle(builder, lanes, lanes.type([neutral] * count), order)),
-            2 * shift,
-        )
+        lanes, shift = (combine(lanes, _shuffle(builder, lanes, lanes.type([neutral] * count), order)), 2 * shift)
     return lanes
 
 
@@ -120,9 +117,7 @@ def _reduce(builder: Any, lanes: Any, combine: Callable[[Any, Any], Any]) -> Any
     while lanes.type.count > 1:
         half, extra = divmod(lanes.type.count, 2)
         odd += [builder.extract_element(lanes, _INDEX(2 * half))] * extra
-        lanes = combine(
-            *(_shuffle(builder, lanes, lanes, list(range(start, start + half))) for start in (0, half))
-        )
+        lanes = combine(*(_shuffle(builder, lanes, lanes, list(range(start, start + half))) for start in (0, half)))
     result = builder.extract_element(lanes, _INDEX(0))
     for value in odd:
         result = combine(result, value)
@@ -141,9 +136,7 @@ def total(_: Any, lanes: Any) -> Any:
 
 @intrinsic
 def least(_: Any, lanes: Any) -> Any:
-    return _emit(
-        types.float64, (lanes,), lambda build, x: _reduce(build, x, lambda a, b: _lesser(build, a, b))
-    )
+    return _emit(types.float64, (lanes,), lambda build, x: _reduce(build, x, lambda a, b: _lesser(build, a, b)))
 
 
 @intrinsic

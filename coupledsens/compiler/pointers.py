@@ -66,9 +66,7 @@ def _load_constant(builder: Any, address: Any) -> Any:
         return value
     value = kind(None)
     for i in range(len(kind.elements)):
-        value = builder.insert_value(
-            value, _load_constant(builder, cgutils.gep_inbounds(builder, address, 0, i)), i
-        )
+        value = builder.insert_value(value, _load_constant(builder, cgutils.gep_inbounds(builder, address, 0, i)), i)
     return value
 
 

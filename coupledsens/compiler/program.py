@@ -59,9 +59,7 @@ class Program:
         self._variables = {label: index for index, label in enumerate(variables)}
         self._flowing = frozenset(variables[:flowing])
         self._functions = functions
-        self._steady = Timing(
-            (e for pair in functions.values() for part in pair for e in part), variables
-        ).steady
+        self._steady = Timing((e for pair in functions.values() for part in pair for e in part), variables).steady
         self._constants: dict[Expr, int] = {}
         self._sources = {label: self._source(outputs) for label, outputs in functions.items()}
 
@@ -108,9 +106,7 @@ class Program:
         return _TEMPLATES.get(node.op, f"math.{node.op}({{}})").format(*args)
 
 
-def by_epoch(
-    expressions: Sequence[Expr], parameter_sets: Sequence[Mapping[str, float]], times: Floats
-) -> Floats:
+def by_epoch(expressions: Sequence[Expr], parameter_sets: Sequence[Mapping[str, float]], times: Floats) -> Floats:
     """Steady expressions, as an array by time, parameter set and expression."""
     tables = [tabulate(expressions, {**values, "t": times}, times.shape) for values in parameter_sets]
     return np.stack(tables, axis=1)

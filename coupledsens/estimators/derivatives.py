@@ -128,9 +128,7 @@ def sensitivity(
     except KeyboardInterrupt:
         progress.interrupt()
     rows = [
-        derivative_row(m, output, confidence)
-        for output in range(len(study.functionals))
-        for m in progress.finished
+        derivative_row(m, output, confidence) for output in range(len(study.functionals)) for m in progress.finished
     ]
     table = _ranked(pd.DataFrame(rows), reorder=request.everything)
     return progress.deliver(_result("sensitivity", progress, table))
@@ -159,9 +157,7 @@ def compare(
     if study.deterministic:
         raise InputError("a deterministic run has no variance to compare; use `sensitivity`")
     request = request_of(study, parameters, step, scheme, order)
-    named = (
-        [c for given in ["independent", *couplers] for c in couplers_of(study, given)] if couplers else None
-    )
+    named = [c for given in ["independent", *couplers] for c in couplers_of(study, given)] if couplers else None
     chosen = list({coupler.name: coupler for coupler in named or couplers_of(study, None)}.values())
     check_control_variates(study, control_variates)
     study.settings |= request.settings
@@ -218,9 +214,7 @@ def _stencils(study: Study, request: Request, automatic: bool) -> list[tuple[Ste
     return plans
 
 
-def _at_automatic_step(
-    progress: _Progress, stencil: Stencil, choices: Choices, confidence: float
-) -> Measurement:
+def _at_automatic_step(progress: _Progress, stencil: Stencil, choices: Choices, confidence: float) -> Measurement:
     """If the run itself shows far more bias than the pilot did, it becomes a pilot for a narrower step."""
     study = progress.study
     for attempt in range(_MOST_ATTEMPTS):

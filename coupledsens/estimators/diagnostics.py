@@ -59,19 +59,14 @@ def _spike_detection(measurement: Measurement, output: int) -> Iterator[Finding]
 
 def _budget(measurement: Measurement, output: int) -> Iterator[Finding]:
     study, found = measurement.study, measurement.estimate(output)
-    if (
-        measurement.out_of_budget
-        and study.precision
-        and found.half_width > study.precision.of(found.estimate)
-    ):
+    if measurement.out_of_budget and study.precision and found.half_width > study.precision.of(found.estimate):
         advice = "raise --budget, or ask for less"
         if found.low <= 0 <= found.high and study.precision.relative:
-            advice = (
-                "the value may be 0, so ask for an absolute precision (a number without %), or raise --budget"
-            )
+            advice = "the value may be 0, so ask for an absolute precision (a number without %), or raise --budget"
         yield Finding(
             "budget",
-            f"{_subject(measurement, output)}: the budget ended the run at {len(measurement.samples):,} replicates, with a "
+            f"{_subject(measurement, output)}: the budget ended the run at {len(measurement.samples):,} "
+            "replicates, with a "
             f"half-width of {found.half_width:.2g} and not {study.precision}; {advice}",
         )
 
@@ -83,7 +78,7 @@ def _bias(measurement: Measurement, output: int) -> Iterator[Finding]:
         left = 4 * bias.estimate**2 / max(abs(found.estimate), 4 * abs(bias.estimate), 1e-300)
         advice = "give a smaller --step with --extrapolate"
     width = 0.01 * abs(found.estimate) if measurement.study.deterministic else found.half_width
-    if abs(bias.estimate) > 3.3 * bias.std_error and left > 0.5 * width > 0:
+    if abs(bias.estimate) > 3.3 * bias.std_error and left > max(0.5 * width, 1e-7 * abs(found.estimate)) > 0:
         yield Finding(
             "bias",
             f"{_subject(measurement, output)}: the finite-difference bias, about {left:.2g}, rivals the interval's "
@@ -106,7 +101,7 @@ def _few_differences(measurement: Measurement, output: int) -> Iterator[Finding]
     counts = {"": int(np.count_nonzero(measurement.readings[output].plain))}
     if functional.uses_spikes and not isinstance(functional, FirstSpikeTime):
         counts[" in their spike counts"] = int(np.ptp(samples["spikes"], axis=1).astype(bool).sum())
-    elif samples["jumps"].any():
+    elif np.median(samples["jumps"]) > 0:
         counts[" in their jumps"] = int(np.ptp(samples["jumps"], axis=1).astype(bool).sum())
     how, count = min(counts.items(), key=lambda item: item[1])
     if count < min(FEW_DIFFERENCES, len(samples) / 2):
@@ -145,16 +140,10 @@ def _burn_in(measurement: Measurement, output: int) -> Iterator[Finding]:
         )
         return
     # Without a burn-in, the user has asked for the transient.
-    if (
-        not (stationary or study.numerics.burn_in > 0)
-        or isinstance(functional, FirstSpikeTime)
-        or len(samples) < 10
-    ):
+    if not (stationary or study.numerics.burn_in > 0) or isinstance(functional, FirstSpikeTime) or len(samples) < 10:
         return
     if isinstance(functional, Average):
-        averaged = dict.fromkeys(
-            system_of(study.model).resolve(text) for f in study.functionals for text in f.averaged
-        )
+        averaged = dict.fromkeys(system_of(study.model).resolve(text) for f in study.functionals for text in f.averaged)
         column = list(averaged).index(system_of(study.model).resolve(functional.expression))
     elif functional.uses_spikes:
         column = -1
@@ -167,7 +156,8 @@ def _burn_in(measurement: Measurement, output: int) -> Iterator[Finding]:
         yield Finding(
             "burn-in",
             f"{functional.name}: the burn-in looks too short: in the first eighth of the window, {what} differs from "
-            f"the rest by {abs(drift.mean()) / max(abs(late.mean()), abs(early.mean())):.1%}; raise --burn-in, unless a stimulus explains it",
+            f"the rest by {abs(drift.mean()) / max(abs(late.mean()), abs(early.mean())):.1%}; raise "
+            "--burn-in, unless a stimulus explains it",
         )
 
 

@@ -52,9 +52,7 @@ class Features:
         self.low, high = np.quantile(coordinates, [0.0005, 0.9995], axis=0)
         self.high = np.where(high > self.low, high, self.low + 1)
         self._knots = {
-            shape: [
-                self._place_knots(coordinates[::7, axis], axis, count) for axis, count in enumerate(shape)
-            ]
+            shape: [self._place_knots(coordinates[::7, axis], axis, count) for axis, count in enumerate(shape)]
             for shape in (_KNOTS, _COARSE_KNOTS)
         }
         hats, self._centre = self._hats(coordinates, armed, _KNOTS), states.mean(axis=0)
@@ -71,13 +69,11 @@ class Features:
     def _place_knots(self, values: Floats, axis: int, count: int) -> Floats:
         """Half of the spacing follows the data, so that knots gather where the paths dwell."""
         low, high = self.low[axis], self.high[axis]
-        return (
-            np.quantile(values.clip(low, high), np.linspace(0, 1, count)) + np.linspace(low, high, count)
+        return (np.quantile(values.clip(low, high), np.linspace(0, 1, count)) + np.linspace(low, high, count)).astype(
+            float
         ) / 2
 
-    def _hats(
-        self, coordinates: Floats, armed: Ints, shape: tuple[int, int], factors: Floats | None = None
-    ) -> Sparse:
+    def _hats(self, coordinates: Floats, armed: Ints, shape: tuple[int, int], factors: Floats | None = None) -> Sparse:
         cell, share = armed[:, None], np.ones((len(armed), 1))
         for axis, knots in enumerate(self._knots[shape]):
             left = np.clip(np.searchsorted(knots, coordinates[:, axis]) - 1, 0, len(knots) - 2)
@@ -87,13 +83,8 @@ class Features:
         width = 2 * math.prod(shape)
         if factors is not None:
             cell = (cell[:, None, :] + width * np.arange(factors.shape[1])[:, None]).reshape(len(armed), -1)
-            share, width = (
-                (share[:, None, :] * factors[:, :, None]).reshape(len(armed), -1),
-                width * factors.shape[1],
-            )
-        return csr_array(
-            (share.ravel(), cell.ravel(), np.arange(len(armed) + 1) * cell.shape[1]), (len(armed), width)
-        )
+            share, width = ((share[:, None, :] * factors[:, :, None]).reshape(len(armed), -1), width * factors.shape[1])
+        return csr_array((share.ravel(), cell.ravel(), np.arange(len(armed) + 1) * cell.shape[1]), (len(armed), width))
 
     def __call__(self, states: Floats, armed: Ints) -> Sparse:
         coordinates = states @ self.axes.T
@@ -117,4 +108,4 @@ def _roughness(shape: tuple[int, int]) -> Floats:
     for order, weight in ((1, 0.02), (2, 1.0)):
         a, b = (np.diff(np.eye(count), order, axis=0) for count in shape)
         penalty += weight * (np.kron(a.T @ a, np.eye(shape[1])) + np.kron(np.eye(shape[0]), b.T @ b))
-    return np.kron(np.eye(2), penalty)
+    return block_diag(penalty, penalty)  # armed and unarmed

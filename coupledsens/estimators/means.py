@@ -63,11 +63,7 @@ def simulate(
             study.warn_of_long_run(paths=1)
             basis = basis_for(study) if control_variates else NO_BASIS
             design = Design(
-                Stencil((), study.model.parameters),
-                study.single_path_clocks,
-                basis,
-                recorded=recorded,
-                times=grid,
+                Stencil((), study.model.parameters), study.single_path_clocks, basis, recorded=recorded, times=grid
             )
             measurement = measure_as_asked(study, design, "paths")
     except KeyboardInterrupt:
@@ -101,10 +97,7 @@ def _trajectories(study: Study, states: Floats, times: Floats) -> pd.DataFrame:
     system = system_of(study.model, mean_field=study.numerics.method == "mean-field")
     values = {"t": np.tile(times, len(states))}
     values |= dict(zip(system.variables, states.reshape(-1, len(system.variables)).T, strict=True))
-    for label in (
-        *(f"{channel.name}_open" for channel in system.channels),
-        *section(study.model, "expressions"),
-    ):
+    for label in (*(f"{channel.name}_open" for channel in system.channels), *section(study.model, "expressions")):
         formula = system.scope.resolve(name(label))
         if not formula.names <= set(system.parameters):
             values[label] = tabulate([formula], {**study.model.parameters, **values}, values["t"].shape)[:, 0]
@@ -116,10 +109,7 @@ def _trajectories(study: Study, states: Floats, times: Floats) -> pd.DataFrame:
 def _result(measurement: Measurement, times: Floats, partial: bool) -> Result:
     study, samples = measurement.study, measurement.samples
     table = pd.DataFrame([_row(measurement, output) for output in range(len(study.functionals))])
-    columns = {
-        f.name: reading.paths[:, 0]
-        for f, reading in zip(study.functionals, measurement.readings, strict=True)
-    }
+    columns = {f.name: reading.paths[:, 0] for f, reading in zip(study.functionals, measurement.readings, strict=True)}
     per_path = pd.DataFrame(columns | {"jumps": samples["jumps"][:, 0]}).rename_axis("replicate")
     tables = {}
     if measurement.design.recorded:

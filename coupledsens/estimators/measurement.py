@@ -40,9 +40,7 @@ class Design:
     def job(self, study: Study) -> Job:
         recording = {"recorded": self.recorded, "times": self.times} if self.recorded else {}
         purpose = Purpose.PILOT if self.pilot else Purpose.MAIN
-        return study.job(
-            self.stencil.points, self.coupler, purpose, self.attempt, basis=self.basis, **recording
-        )
+        return study.job(self.stencil.points, self.coupler, purpose, self.attempt, basis=self.basis, **recording)
 
     def wide_job(self, study: Study) -> Job:
         purpose = Purpose.WIDE_PILOT if self.pilot else Purpose.WIDE_STEP
@@ -50,9 +48,7 @@ class Design:
 
     def wide_replicates(self, count: int) -> int:
         """The wide run has less variance and less weight, so it needs few replicates."""
-        return (
-            max(min(count, 48), count // 4) if self.extrapolates else max(min(count // 2, 48), count // 10, 1)
-        )
+        return max(min(count, 48), count // 4) if self.extrapolates else max(min(count // 2, 48), count // 10, 1)
 
 
 class Reading(NamedTuple):
@@ -73,9 +69,7 @@ def read(study: Study, stencil: Stencil, samples: Samples) -> list[Reading]:
     readings = []
     for index, functional in enumerate(study.functionals):
         columns = samples[f"output{index}"]
-        values = np.column_stack(
-            [per_replicate(functional, columns[:, path]) for path in range(columns.shape[1])]
-        )
+        values = np.column_stack([per_replicate(functional, columns[:, path]) for path in range(columns.shape[1])])
         # Differences first, so that equal paths give exactly 0.
         plain = (values - values[:, :1]) @ stencil.weights if stencil.differences else values[:, 0]
         level = values[:, centre.index(True)] if any(centre) else values.mean(axis=1)
@@ -95,9 +89,7 @@ class Measurement:
 
     @property
     def work_per_replicate(self) -> float:
-        return (self.samples["work"].sum() + (0 if self.wide is None else self.wide["work"].sum())) / len(
-            self.samples
-        )
+        return (self.samples["work"].sum() + (0 if self.wide is None else self.wide["work"].sum())) / len(self.samples)
 
     def _weighted(self, output: int) -> list[tuple[float, Reading]]:
         """Richardson's weights, where the design extrapolates."""
@@ -107,16 +99,10 @@ class Measurement:
 
     def _interval(self, terms: list[Floats], confidence: float | None) -> Interval:
         found = interval(terms, confidence or self.study.confidence)
-        return (
-            Interval(found.estimate, 0.0, found.estimate, found.estimate)
-            if self.study.deterministic
-            else found
-        )
+        return Interval(found.estimate, 0.0, found.estimate, found.estimate) if self.study.deterministic else found
 
     def estimate(self, output: int, confidence: float | None = None) -> Interval:
-        return self._interval(
-            [weight * reading.quotient for weight, reading in self._weighted(output)], confidence
-        )
+        return self._interval([weight * reading.quotient for weight, reading in self._weighted(output)], confidence)
 
     def level(self, output: int) -> float:
         return float(sum(weight * reading.level.mean() for weight, reading in self._weighted(output)))
@@ -135,8 +121,7 @@ class Measurement:
             return Interval(*[math.nan] * 4)
         scale = self.design.stencil.base[self.design.stencil.parameters[0]] / level
         terms = [
-            w * scale * (r.quotient - slope / level * (r.level - r.level.mean()))
-            for w, r in self._weighted(output)
+            w * scale * (r.quotient - slope / level * (r.level - r.level.mean())) for w, r in self._weighted(output)
         ]
         return self._interval(terms, confidence)
 
@@ -149,9 +134,7 @@ class Measurement:
 def measure(study: Study, design: Design, count: int, label: str) -> Measurement:
     wide = None
     if design.checks_bias:
-        wide = study.runner.collect(
-            design.wide_job(study), design.wide_replicates(count), f"{label}, wide step"
-        )
+        wide = study.runner.collect(design.wide_job(study), design.wide_replicates(count), f"{label}, wide step")
     return Measurement(study, design, study.runner.collect(design.job(study), count, label), wide)
 
 
@@ -173,9 +156,7 @@ def shortfall(measurement: Measurement, confidence: float | None = None) -> floa
     return max(factors)
 
 
-def measure_as_asked(
-    study: Study, design: Design, label: str, confidence: float | None = None
-) -> Measurement:
+def measure_as_asked(study: Study, design: Design, label: str, confidence: float | None = None) -> Measurement:
     """The given number of replicates; or rounds of more, until every interval is narrow enough."""
     if study.replicates is not None:
         return measure(study, design, study.replicates, label)

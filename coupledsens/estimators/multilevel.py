@@ -61,12 +61,8 @@ def _choose_levels(study: Study) -> list[Job]:
             finer = pilot("base", coarsest + 1, _FEWEST)
         except RunError:  # unstable at this step
             continue
-        spreads = [
-            float(np.std(term)) for term in (*_terms(study, [base, pair], 0), *_terms(study, [finer], 0))
-        ]
-        efforts = [
-            s * math.sqrt(level["work"].mean()) for s, level in zip(spreads, (base, pair, finer), strict=True)
-        ]
+        spreads = [float(np.std(term)) for term in (*_terms(study, [base, pair], 0), *_terms(study, [finer], 0))]
+        efforts = [s * math.sqrt(level["work"].mean()) for s, level in zip(spreads, (base, pair, finer), strict=True)]
         if efforts[0] + efforts[1] <= efforts[2] or coarsest >= 1:
             break
     else:
@@ -86,10 +82,7 @@ def _choose_levels(study: Study) -> list[Job]:
 def _allot(study: Study, levels: Sequence[Samples]) -> list[int] | None:
     """More replicates for each level; None once the precision is reached, or the budget is spent."""
     assert study.precision is not None
-    counts, costs = (
-        np.array([len(level) for level in levels]),
-        np.array([level["work"].mean() for level in levels]),
-    )
+    counts, costs = (np.array([len(level) for level in levels]), np.array([level["work"].mean() for level in levels]))
     wanted = counts.astype(float)
     for output in range(len(study.functionals)):
         terms = _terms(study, levels, output)
@@ -97,9 +90,7 @@ def _allot(study: Study, levels: Sequence[Samples]) -> list[int] | None:
         target = study.precision.of(found.estimate)
         if found.half_width > target:
             error = max(target, 1e-3 * found.half_width) * found.std_error / found.half_width
-            wanted = np.maximum(
-                wanted, 1.1 * spreads / np.sqrt(costs) * (spreads @ np.sqrt(costs)) / error**2
-            )
+            wanted = np.maximum(wanted, 1.1 * spreads / np.sqrt(costs) * (spreads @ np.sqrt(costs)) / error**2)
     wanted = np.minimum(np.minimum(wanted, 8 * counts), _MOST_REPLICATES)
     extra, spare = wanted - counts, study.budget - counts @ costs
     if extra @ costs > spare:
@@ -125,20 +116,17 @@ def multilevel(study: Study, options: Options) -> Result:
                 counts = _allot(study, levels)
     except KeyboardInterrupt:
         found = [samples for job in jobs if (samples := study.runner.finished(job))]
-        raise Interrupted(
-            _result(study, jobs, found, True) if jobs and len(found) == len(jobs) else None
-        ) from None
+        raise Interrupted(_result(study, jobs, found, True) if jobs and len(found) == len(jobs) else None) from None
     return _result(study, jobs, levels, False)
 
 
-def _flags(
-    study: Study, output: int, levels: Sequence[Samples], terms: Sequence[Floats], found: Interval
-) -> str:
+def _flags(study: Study, output: int, levels: Sequence[Samples], terms: Sequence[Floats], found: Interval) -> str:
     functional, flags = study.functionals[output], {}
     exact = levels[-1][f"output{output}"][:, 0]
     if undefined := int((~np.isfinite(exact).all(axis=1)).sum()):
         flags["undefined"] = (
-            f"it is undefined on {undefined} of {len(exact)} exact paths, and averaged over the others; {functional.remedy}"
+            f"it is undefined on {undefined} of {len(exact)} exact paths, and averaged over the others; "
+            f"{functional.remedy}"
         )
     if study.precision and found.half_width > study.precision.of(found.estimate):
         flags["budget"] = (
@@ -146,7 +134,8 @@ def _flags(
         )
     if np.count_nonzero(terms[-1]) < 5 and terms[0].std() > 0:
         flags["few pairs differ"] = (
-            "hardly any exact path differs from its tau-leap partner, so the interval may be too narrow; use --method exact"
+            "hardly any exact path differs from its tau-leap partner, so the interval may be too narrow; use "
+            "--method exact"
         )
     for message in flags.values():
         study.warn(f"{functional.name}: {message}")
@@ -182,11 +171,7 @@ def _result(study: Study, jobs: Sequence[Job], levels: Sequence[Samples], partia
                 {
                     "output": functional.name,
                     "level": index,
-                    "paths": "exact - leap"
-                    if job is jobs[-1]
-                    else "leap - coarser leap"
-                    if index
-                    else "leap",
+                    "paths": "exact - leap" if job is jobs[-1] else "leap - coarser leap" if index else "leap",
                     "time_step": (job.numerics.time_step or 0) / REFINEMENT**job.numerics.refinements,
                     "mean": term.mean(),
                     "variance": variance(term),
@@ -197,10 +182,5 @@ def _result(study: Study, jobs: Sequence[Job], levels: Sequence[Samples], partia
             )
     per_replicate = pd.DataFrame(samples).rename_axis("replicate")
     return result_of(
-        "simulate",
-        study,
-        pd.DataFrame(rows),
-        per_replicate,
-        partial,
-        tables={"levels": pd.DataFrame(by_level)},
+        "simulate", study, pd.DataFrame(rows), per_replicate, partial, tables={"levels": pd.DataFrame(by_level)}
     )

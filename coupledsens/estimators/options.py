@@ -76,9 +76,7 @@ def real(label: str, given: Any, default: float, low: float = -math.inf, high: f
     with at(label):
         value = as_number(given)
     if not low <= value <= high:
-        raise InputError(
-            f"{label} must be {f'at least {low:g}' if value < low else f'at most {high:g}'}, not {given}"
-        )
+        raise InputError(f"{label} must be {f'at least {low:g}' if value < low else f'at most {high:g}'}, not {given}")
     return value
 
 
@@ -112,18 +110,14 @@ def as_list(given: Any) -> list[Any]:
     return list(given) if hasattr(given, "__iter__") and not isinstance(given, str) else [given]
 
 
-def spike_rule(
-    model: Model, variable: str | None, threshold: Any, rearm: Any
-) -> tuple[str | None, float, float]:
+def spike_rule(model: Model, variable: str | None, threshold: Any, rearm: Any) -> tuple[str | None, float, float]:
     """The spike variable, or None if the model has no obvious one, and its two levels."""
     own, variables = section(model, "spikes"), system_of(model).variables
     names = dict.fromkeys([*variables, *system_of(model, mean_field=True).variables])
     if variable is not None and variable not in names:
         raise unknown("spike variable", variable, names)
     continuous = system_of(model).derivatives
-    variable = (
-        variable or own.get("variable") or next((label for label in ("V", "v") if label in continuous), None)
-    )
+    variable = variable or own.get("variable") or next((label for label in ("V", "v") if label in continuous), None)
     threshold = real("spike threshold", threshold, own.get("threshold", 0.0))
     rearm = real("spike re-arm level", rearm, min(own.get("rearm", -30.0), threshold))
     if rearm > threshold:
@@ -148,9 +142,7 @@ def numerics_of(model: Model, options: Options) -> Numerics:
         raise InputError(f"the {method} method has no time step; its accuracy is set by --tolerance")
     if transitions is not None and method != "shielded":
         raise InputError("random transitions can be chosen only with --method shielded")
-    rule = spike_rule(
-        model, options.get("spike_variable"), options.get("spike_threshold"), options.get("spike_rearm")
-    )
+    rule = spike_rule(model, options.get("spike_variable"), options.get("spike_threshold"), options.get("spike_rearm"))
     return Numerics(
         t_end=t_end,
         burn_in=burn_in,
@@ -172,15 +164,11 @@ def functionals_of(model: Model, outputs: Any, numerics: Numerics) -> tuple[Func
     if not outputs:
         sections = [*section(model, "continuous"), *section(model, "species")]
         names = sections + [f"{channel.name}_open" for channel in system.channels]
-        outputs = (
-            ["firing_rate"] if numerics.spike_variable else [f"final({quoted(label)})" for label in names]
-        )
+        outputs = ["firing_rate"] if numerics.spike_variable else [f"final({quoted(label)})" for label in names]
     functionals: dict[str, Functional] = {}
     for functional in map(as_functional, outputs):
         if functional.name in functionals and isinstance(functional, PathFunction):
-            raise InputError(
-                f"two functions are called {functional.name!r}; name them with PathFunction(f, name=...)"
-            )
+            raise InputError(f"two functions are called {functional.name!r}; name them with PathFunction(f, name=...)")
         functionals[functional.name] = functional
         with at(f"output {functional.name!r}"):
             if functional.uses_spikes and numerics.spike_variable is None:

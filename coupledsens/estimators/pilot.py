@@ -69,10 +69,7 @@ def _entries(study: Study, design: Design, choices: Choices, count: int) -> tupl
 
 def race(study: Study, stencil: Stencil, choices: Choices, attempt: int) -> tuple[Design, str]:
     """The coupling and basis with the least variance times cost, and why."""
-    designs = [
-        Design(stencil, coupler, choices.bases[-1], pilot=True, attempt=attempt)
-        for coupler in choices.couplers
-    ]
+    designs = [Design(stencil, coupler, choices.bases[-1], pilot=True, attempt=attempt) for coupler in choices.couplers]
     if len(designs) * len(choices.bases) == 1:
         return designs[0], ""
     count = _race_size(study, designs[0])
@@ -90,12 +87,7 @@ def race(study: Study, stencil: Stencil, choices: Choices, attempt: int) -> tupl
         costs = (need + 1e-30) * [entry.work for entry in entries]
         close = {entries[i].design.coupler.name for i in np.flatnonzero(costs < 2.5 * costs.min())}
         spent = sum(run.samples["work"].sum() for _, run in runs)
-        if (
-            not study.precision
-            or len(close) == 1
-            or spent > 0.015 * min(costs.min(), study.budget)
-            or count > 1000
-        ):
+        if not study.precision or len(close) == 1 or spent > 0.015 * min(costs.min(), study.budget) or count > 1000:
             break
         designs, count = [design for design in designs if design.coupler.name in close], 3 * count
     winner, *others = np.argsort(costs, kind="stable")
@@ -111,9 +103,7 @@ def tolerable_bias(measurement: Measurement, output: int) -> float:
     found, precision = measurement.estimate(output), measurement.study.precision
     half_width = precision.of(found.estimate) if precision else found.half_width
     # The fewest replicates may already give a narrower interval than was asked for; the budget, a wider one.
-    half_width = min(
-        half_width, found.half_width * math.sqrt(len(measurement.samples) / FEWEST_FOR_PRECISION)
-    )
+    half_width = min(half_width, found.half_width * math.sqrt(len(measurement.samples) / FEWEST_FOR_PRECISION))
     if measurement.out_of_budget:
         half_width = max(half_width, found.half_width)
     return math.sqrt(half_width * max(abs(found.estimate), half_width) / 32)
@@ -136,19 +126,13 @@ def narrower(study: Study, stencil: Stencil) -> Stencil | None:
         if is_count(study.model, difference.parameter):
             step = unit * max(1, step // unit)
         differences.append(replace(difference, step=step))
-    return (
-        None
-        if tuple(differences) == stencil.differences
-        else replace(stencil, differences=tuple(differences))
-    )
+    return None if tuple(differences) == stencil.differences else replace(stencil, differences=tuple(differences))
 
 
 def _widen(study: Study, stencil: Stencil, coupler: Coupler) -> Stencil:
     """A shift such as a half-activation voltage may be near 0: widen until the outputs respond."""
     label = stencil.parameters[0]
-    if len(stencil.parameters) > 1 or not (
-        label in shifts(system_of(study.model)) or stencil.base[label] == 0
-    ):
+    if len(stencil.parameters) > 1 or not (label in shifts(system_of(study.model)) or stencil.base[label] == 0):
         return stencil
     for _ in range(_MOST_CHANGES):
         design = Design(stencil, coupler, pilot=True, attempt=_MOST_CHANGES + 1)
@@ -190,7 +174,4 @@ def choose_step(study: Study, stencil: Stencil, choices: Choices, attempt: int) 
         stencil = smaller
     steps = " and ".join(dict.fromkeys(f"{difference.step:g}" for difference in stencil.differences))
     why = "wider ones showed too much bias" if halvings or attempt else "the pilot found little bias there"
-    return design, [
-        reason,
-        f"the step is {steps}, as {why}; extrapolation from it and its double removes that bias",
-    ]
+    return design, [reason, f"the step is {steps}, as {why}; extrapolation from it and its double removes that bias"]

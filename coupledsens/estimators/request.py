@@ -40,16 +40,8 @@ class Request:
 
     @property
     def settings(self) -> dict[str, Any]:
-        steps = {
-            label: f"{100 * step.value!r}%" if step.relative else step.value
-            for label, step in self.steps.items()
-        }
-        return {
-            "parameters": list(self.parameters),
-            "step": steps or None,
-            "scheme": self.scheme,
-            "order": self.order,
-        }
+        steps = {label: f"{100 * step.value!r}%" if step.relative else step.value for label, step in self.steps.items()}
+        return {"parameters": list(self.parameters), "step": steps or None, "scheme": self.scheme, "order": self.order}
 
 
 def request_of(study: Study, parameters: Any, step: Any, scheme: str | None, order: Any) -> Request:
@@ -62,9 +54,7 @@ def request_of(study: Study, parameters: Any, step: Any, scheme: str | None, ord
     everything = "all" in names and "all" not in model.parameters
     names = list(model.parameters) if everything else list(dict.fromkeys(names))
     if not names:
-        listed = (
-            f"one of {', '.join(model.parameters)}, or all" if model.parameters else "but the model has none"
-        )
+        listed = f"one of {', '.join(model.parameters)}, or all" if model.parameters else "but the model has none"
         raise InputError(f"name a parameter with --parameter: {listed}")
     steps = step if isinstance(step, Mapping) else dict.fromkeys(names if step is not None else [], step)
     for label in (*names, *steps):
@@ -75,9 +65,7 @@ def request_of(study: Study, parameters: Any, step: Any, scheme: str | None, ord
     if order not in (1, 2):
         raise InputError(f"order must be 1 or 2, not {order}")
     scheme = None if scheme is None else choice("scheme", scheme, SCHEMES)
-    return Request(
-        tuple(names), everything, {k: amount("step", v) for k, v in steps.items()}, scheme, int(order)
-    )
+    return Request(tuple(names), everything, {k: amount("step", v) for k, v in steps.items()}, scheme, int(order))
 
 
 def couplers_of(study: Study, given: Any) -> list[Coupler]:
@@ -93,13 +81,9 @@ def couplers_of(study: Study, given: Any) -> list[Coupler]:
     if isinstance(given, type):
         raise InputError(f"pass an instance: {given.__name__}(), not {given.__name__}")
     coupler = (
-        given
-        if isinstance(given, Coupler)
-        else BUILTIN[choice("coupling", str(given).lower(), ["auto", *BUILTIN])]
+        given if isinstance(given, Coupler) else BUILTIN[choice("coupling", str(given).lower(), ["auto", *BUILTIN])]
     )
-    if (
-        method == "langevin" or study.deterministic
-    ):  # all that is left of a coupling is whether streams are shared
+    if method == "langevin" or study.deterministic:  # all that is left of a coupling is whether streams are shared
         return [_variant(coupler, joint=False)]
     if coupler.name in BUILTIN and coupler.name not in allowed:
         raise InputError(f"{coupler.name} does not run with --method {method}; use {' or '.join(allowed)}")
@@ -130,9 +114,7 @@ def stencil_for(
     """The stencil at the given steps, or at default ones. An automatic step leaves room for its double."""
     model, mean_field = study.model, study.numerics.method == "mean-field"
     share = (
-        first_step_share(study, request.order)
-        if automatic
-        else DEFAULT_STEP_SHARE / (5 if study.deterministic else 1)
+        first_step_share(study, request.order) if automatic else DEFAULT_STEP_SHARE / (5 if study.deterministic else 1)
     )
 
     def at_share(share: float) -> tuple[Stencil, list[str]]:

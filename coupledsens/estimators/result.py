@@ -192,11 +192,7 @@ def write_csv(table: pd.DataFrame, path: PathLike) -> None:
     """A spreadsheet would run text that starts like a formula, so such text gets a leading apostrophe."""
 
     def inert(value: Any) -> Any:
-        return (
-            f"'{value}"
-            if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
-            else value
-        )
+        return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
 
     safe = table.apply(lambda column: column if pd.api.types.is_numeric_dtype(column) else column.map(inert))
     write_atomically(path, safe.rename(columns=inert).to_csv(index=False, lineterminator="\n").encode())

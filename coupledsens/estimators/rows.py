@@ -70,11 +70,7 @@ def derivative_row(measurement: Measurement, output: int, confidence: float, qui
     }
     if len(design.stencil.differences) == 1:
         elasticity = measurement.elasticity(output, confidence)
-        row |= {
-            "elasticity": elasticity.estimate,
-            "elasticity_low": elasticity.low,
-            "elasticity_high": elasticity.high,
-        }
+        row |= {"elasticity": elasticity.estimate, "elasticity_low": elasticity.low, "elasticity_high": elasticity.high}
     return row | {
         "undefined": reading.undefined,
         "approximate": study.approximate,
@@ -91,21 +87,13 @@ def comparison_rows(measurements: Sequence[Measurement], output: int, quietly: b
     precise = min((m.estimate(output) for m in measurements), key=lambda found: found.std_error)
     target = study.precision.of(precise.estimate) if study.precision else 0.01 * abs(precise.estimate)
     for measurement in measurements:
-        row = derivative_row(measurement, output, study.confidence, quietly) | {
-            "coupling": coupling_label(measurement)
-        }
+        row = derivative_row(measurement, output, study.confidence, quietly) | {"coupling": coupling_label(measurement)}
         rows.append(row)
         each, reference_each = (r["cpu_seconds"] / r["replicates"] for r in (row, rows[0]))
         ratio = (
-            rows[0]["variance"] / row["variance"]
-            if row["variance"]
-            else math.inf
-            if rows[0]["variance"]
-            else math.nan
+            rows[0]["variance"] / row["variance"] if row["variance"] else math.inf if rows[0]["variance"] else math.nan
         )
-        error = math.hypot(
-            log_variance_error(reference), log_variance_error(measurement.readings[output].quotient)
-        )
+        error = math.hypot(log_variance_error(reference), log_variance_error(measurement.readings[output].quotient))
         spread = 1.0 if measurement is measurements[0] else math.exp(z * error)
         for label, value in (("variance_reduction", ratio), ("efficiency", ratio * reference_each / each)):
             row |= {label: value, f"{label}_low": value / spread, f"{label}_high": value * spread}

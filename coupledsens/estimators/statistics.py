@@ -93,9 +93,7 @@ def controlled(values: Floats, controls: Floats) -> Floats:
     centred = values - values[0]  # any shift cancels in the fit; this one limits rounding
     moments = []
     for fold in range(FOLDS):
-        block = np.column_stack(
-            [np.ones(len(values[fold::FOLDS])), controls[fold::FOLDS], centred[fold::FOLDS]]
-        )
+        block = np.column_stack([np.ones(len(values[fold::FOLDS])), controls[fold::FOLDS], centred[fold::FOLDS]])
         moments.append(block.T @ block)
     corrected = values.copy()
     for fold in range(FOLDS):

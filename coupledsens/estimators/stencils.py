@@ -73,8 +73,7 @@ def is_count(model: Model, parameter: str) -> bool:
     if value % 1 or not any(parameter in formula.names for formula in count_formulas(system_of(model))):
         return False
     return (
-        problem_at(model, {parameter: value + 1}) is None
-        and problem_at(model, {parameter: value + 0.371}) is not None
+        problem_at(model, {parameter: value + 1}) is None and problem_at(model, {parameter: value + 0.371}) is not None
     )
 
 
@@ -96,9 +95,7 @@ def problem_at(model: Model, point: Mapping[str, float], mean_field: bool = Fals
     states = np.stack([start, start + 3.0 * (np.arange(len(start)) >= len(system.derivatives))], axis=1)
     probe = {"t": np.array([[0.0], [1.0], [1e3]]), **dict(zip(system.variables, states, strict=True))}
     propensities = [reaction.propensity for reaction in system.reactions]
-    before, after = (
-        tabulate(propensities, {**given, **probe}, (3, 2)) for given in (model.parameters, values)
-    )
+    before, after = (tabulate(propensities, {**given, **probe}, (3, 2)) for given in (model.parameters, values))
     for k in np.flatnonzero(((before >= 0) & ~(after >= 0)).any(axis=(0, 1))):
         return f"the propensity of {system.reactions[k].name!r} would be negative"
     for label in point.keys() & divisors(system):
@@ -123,19 +120,13 @@ def relative_step(model: Model, parameter: str, share: float, mean_field: bool =
 
 
 def choose_stencil(
-    model: Model,
-    parameters: tuple[str, ...],
-    steps: Mapping[str, float],
-    scheme: str | None,
-    mean_field: bool,
+    model: Model, parameters: tuple[str, ...], steps: Mapping[str, float], scheme: str | None, mean_field: bool
 ) -> tuple[Stencil, list[str]]:
     """The stencil, and a note for each parameter that needs a one-sided difference."""
     differences, notes = {}, []
     for label in dict.fromkeys(parameters):
         if model.parameters[label] + steps[label] / 2 == model.parameters[label]:
-            raise InputError(
-                f"a step of {steps[label]:g} is too small to change {label} = {model.parameters[label]:g}"
-            )
+            raise InputError(f"a step of {steps[label]:g} is too small to change {label} = {model.parameters[label]:g}")
         problems = []
         for candidate in [scheme] if scheme else SCHEMES:
             differences[label] = Difference(label, steps[label], candidate)

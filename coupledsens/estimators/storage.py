@@ -17,17 +17,7 @@ from ..model.description import Model
 from .result import Result
 
 FORMAT_VERSION = 1
-_PLAIN = (
-    "command",
-    "settings",
-    "seed",
-    "warnings",
-    "notes",
-    "cpu_seconds",
-    "approximate",
-    "partial",
-    "versions",
-)
+_PLAIN = ("command", "settings", "seed", "warnings", "notes", "cpu_seconds", "approximate", "partial", "versions")
 
 
 def save(result: Result, path: PathLike) -> None:
@@ -42,9 +32,7 @@ def save(result: Result, path: PathLike) -> None:
     for label, table in tables.items():
         for position, (_, column) in enumerate(table.items()):
             is_text = not pd.api.types.is_numeric_dtype(column)
-            arrays[f"{label}.{position}"] = (
-                np.array(column.tolist(), dtype=str) if is_text else column.to_numpy()
-            )
+            arrays[f"{label}.{position}"] = np.array(column.tolist(), dtype=str) if is_text else column.to_numpy()
     buffer = io.BytesIO()
     np.savez_compressed(buffer, **arrays)
     write_atomically(path, buffer.getvalue())
@@ -60,9 +48,7 @@ def load_result(path: PathLike) -> Result:
                     f"{path} has result format {header['format_version']}, from a later release; upgrade coupledsens"
                 )
             tables = {
-                label: pd.DataFrame({i: stored[f"{label}.{i}"] for i in range(len(columns))}).set_axis(
-                    columns, axis=1
-                )
+                label: pd.DataFrame({i: stored[f"{label}.{i}"] for i in range(len(columns))}).set_axis(columns, axis=1)
                 for label, columns in header["columns"].items()
             }
         return Result(

@@ -86,18 +86,11 @@ class Study:
         return by_method.get(self.numerics.method, CRP)()
 
     def job(
-        self,
-        points: Sequence[Mapping[str, float]],
-        coupler: Coupler,
-        purpose: Purpose,
-        part: int = 0,
-        **more: Any,
+        self, points: Sequence[Mapping[str, float]], coupler: Coupler, purpose: Purpose, part: int = 0, **more: Any
     ) -> Job:
         coupling = zlib.crc32(coupler.name.encode()) if len(points) > 1 else 0
-        fields = {"numerics": self.numerics, "functionals": self.functionals} | more
-        return Job(
-            self.model, tuple(points), coupler, labels=(self.seed, int(purpose), part, coupling), **fields
-        )
+        fields: dict[str, Any] = {"numerics": self.numerics, "functionals": self.functionals} | more
+        return Job(self.model, tuple(points), coupler, labels=(self.seed, int(purpose), part, coupling), **fields)
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:
@@ -111,17 +104,15 @@ class Study:
         system = system_of(self.model)
         start = initial_law(system, self.model.parameters).mean
         values = {**self.model.parameters, "t": 0.0, **dict(zip(system.variables, start, strict=True))}
-        each = (
-            np.nansum(tabulate([reaction.propensity for reaction in system.reactions], values))
-            * self.numerics.t_end
-        )
-        if each * paths * (self.replicates or 100) > _LONG_RUN or each > self.numerics.max_jumps:
-            counts = [
-                f"{c.name} {tabulate([c.count], values)[0]:,.0f}" for c in system.channels if c.stochastic
-            ]
+        each = np.nansum(tabulate([reaction.propensity for reaction in system.reactions], values)) * self.numerics.t_end
+        if each * paths * (self.replicates or 100) > _LONG_RUN or each > _LONG_RUN / 40:
+            counts = [f"{c.name} {tabulate([c.count], values)[0]:,.0f}" for c in system.channels if c.stochastic]
             advice = "lower --t-end, or try --method langevin"
             if counts:
-                advice = f"the channel counts are {', '.join(counts)}: change them with --set, keep only some random with --stochastic, {advice}"
+                advice = (
+                    f"the channel counts are {', '.join(counts)}: change them with --set, keep only some random "
+                    f"with --stochastic, {advice}"
+                )
             self.warn(
                 f"this will be a very long run: at the initial rates a path makes about {each:.1e} jumps; {advice}"
             )
@@ -158,9 +149,7 @@ def plan_study(model: Any, outputs: Any, options: Options, default_replicates: i
     replicates = whole("replicates", options.get("replicates"), default_replicates, low=1, high=10**9)
     folder = options.get("checkpoint")
     stored = read_manifest(folder) if folder is not None else None
-    seed = whole(
-        "seed", options.get("seed"), stored["run"]["seed"] if stored else secrets.randbelow(2**48), 0, 2**128
-    )
+    seed = whole("seed", options.get("seed"), stored["run"]["seed"] if stored else secrets.randbelow(2**48), 0, 2**128)
     jobs = whole("jobs", options.get("jobs"), -1, low=-1, high=4096)
     if jobs == 0:
         raise InputError("jobs must be at least 1, or -1 for all cores")

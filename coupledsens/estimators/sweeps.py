@@ -37,9 +37,7 @@ def explore(
     for coupler in couplers:
         for scaled in (stencil.scaled(factor) for factor in _STEP_FACTORS):
             if problem_with(study.model, scaled) is None:
-                by_step += _variances(
-                    _run(study, Design(scaled, coupler), count), step=scaled.differences[0].step
-                )
+                by_step += _variances(_run(study, Design(scaled, coupler), count), step=scaled.differences[0].step)
         for factor in _LENGTH_FACTORS:
             t_end = numerics.t_end - (1 - factor) * (numerics.t_end - numerics.burn_in)
             shorter = dataclasses.replace(study, numerics=dataclasses.replace(numerics, t_end=t_end))
@@ -67,11 +65,7 @@ def _run(study: Study, design: Design, count: int) -> Measurement:
 
 def _variances(run: Measurement, **setting: float) -> list[Row]:
     return [
-        {
-            "output": functional.name,
-            "parameter": run.design.stencil.parameters[0],
-            "coupling": run.design.coupler.name,
-        }
+        {"output": functional.name, "parameter": run.design.stencil.parameters[0], "coupling": run.design.coupler.name}
         | setting
         | {
             "variance": variance(reading.quotient),
@@ -87,15 +81,11 @@ def _orders(by_step: pd.DataFrame, confidence: float) -> pd.DataFrame:
     from statsmodels.regression.linear_model import WLS
 
     rows = []
-    for (output, coupling), points in by_step[by_step["log_std_error"] > 0].groupby(
-        ["output", "coupling"], sort=False
-    ):
+    for (output, coupling), points in by_step[by_step["log_std_error"] > 0].groupby(["output", "coupling"], sort=False):
         if len(points) >= 3:
             design = np.column_stack([np.ones(len(points)), np.log(points["step"])])
             fit = WLS(
-                np.log(points["variance"].to_numpy()),
-                design,
-                weights=points["log_std_error"].to_numpy() ** -2,
+                np.log(points["variance"].to_numpy()), design, weights=points["log_std_error"].to_numpy() ** -2
             ).fit()
             low, high = fit.conf_int(1 - confidence)[1]
             rows.append([output, coupling, fit.params[1], low, high, fit.params[0]])
@@ -105,29 +95,16 @@ def _orders(by_step: pd.DataFrame, confidence: float) -> pd.DataFrame:
 def _traces(study: Study, scout: Measurement, couplers: Sequence[Coupler]) -> pd.DataFrame:
     """The outermost two paths of one replicate under each coupling, for the first dozen spikes."""
     stencil, system, numerics = scout.design.stencil, system_of(study.model), study.numerics
-    read = [
-        label
-        for f in study.functionals
-        for label in sorted(system.resolve(getattr(f, "expression", "0")).names)
-    ]
-    label = numerics.spike_variable or next(
-        (name for name in read if name in system.variables), system.variables[0]
-    )
+    read = [label for f in study.functionals for label in sorted(system.resolve(getattr(f, "expression", "0")).names)]
+    label = numerics.spike_variable or next((name for name in read if name in system.variables), system.variables[0])
     spikes = scout.samples["spikes"].mean() if numerics.spike_variable else 0
     t_end = min(numerics.t_end, (numerics.t_end - numerics.burn_in) * _TRACE_SPIKES / max(spikes, 1e-9))
-    times, short = (
-        np.linspace(0, t_end, _TRACE_TIMES),
-        dataclasses.replace(numerics, t_end=t_end, burn_in=0.0),
-    )
+    times, short = (np.linspace(0, t_end, _TRACE_TIMES), dataclasses.replace(numerics, t_end=t_end, burn_in=0.0))
     tables = []
     for coupler in couplers:
-        job = study.job(
-            stencil.points, coupler, Purpose.SWEEP, numerics=short, functionals=(), recorded=1, times=times
-        )
+        job = study.job(stencil.points, coupler, Purpose.SWEEP, numerics=short, functionals=(), recorded=1, times=times)
         paths = study.runner.collect(job, 1)["trajectories"][0, :, :, system.variables.index(label)]
         tables.append(
-            pd.DataFrame(
-                {"coupling": coupler.name, "variable": label, "t": times, "low": paths[0], "high": paths[-1]}
-            )
+            pd.DataFrame({"coupling": coupler.name, "variable": label, "t": times, "low": paths[0], "high": paths[-1]})
         )
     return pd.concat(tables, ignore_index=True)

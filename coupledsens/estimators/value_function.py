@@ -48,13 +48,9 @@ def trained_basis(study: Study) -> Basis | None:
     began = time.process_time()
     spiking = system.variables.index(str(study.numerics.spike_variable))
     lag = max(1, round(0.1 * training.interval / training.times[1]))
-    axes = np.stack(
-        [np.eye(len(system.variables))[spiking], slow_coordinate(system, training.paths, spiking, lag)]
-    )
+    axes = np.stack([np.eye(len(system.variables))[spiking], slow_coordinate(system, training.paths, spiking, lag)])
     features = Features(training.paths.reshape(-1, len(system.variables)), training.armed, axes)
-    basis = _tabulate(
-        features, _fit(study, features, training, spiking), change_matrix(system), study.numerics.burn_in
-    )
+    basis = _tabulate(features, _fit(study, features, training, spiking), change_matrix(system), study.numerics.burn_in)
     study.runner.cpu_seconds += time.process_time() - began
     return basis if np.isfinite(basis.weights).all() else None
 
@@ -69,9 +65,7 @@ def _training_paths(study: Study) -> _Training | None:
     if paths * spikes < _FEWEST_SPIKES or spikes < 2:
         return None
     if spikes > _SPIKES:  # part of one path is enough
-        options["numerics"] = numerics = dataclasses.replace(
-            numerics, t_end=numerics.t_end * _SPIKES / spikes
-        )
+        options["numerics"] = numerics = dataclasses.replace(numerics, t_end=numerics.t_end * _SPIKES / spikes)
     states = min(_STATES, _MOST_EVALUATIONS // len(system_of(study.model).reactions))
     times = np.linspace(0, numerics.t_end, max(states // paths, 16))
     job = study.job([{}], clocks, Purpose.TRAINING, 1, recorded=paths, times=times, **options)
@@ -135,11 +129,5 @@ def _tabulate(features: Features, coefficients: Floats, changes: Floats, start: 
     here = features(states, armed) @ coefficients
     weights = np.stack([features(states + change, armed) @ coefficients - here for change in changes], axis=1)
     return Basis(
-        np.ascontiguousarray(weights),
-        1,
-        start,
-        np.zeros(0),
-        features.axes / widths[:, None],
-        origins / widths,
-        bins,
+        np.ascontiguousarray(weights), 1, start, np.zeros(0), features.axes / widths[:, None], origins / widths, bins
     )

@@ -53,9 +53,7 @@ def parse_xml(text: str, file: str) -> Element:
 
     def start(tag: str, attributes: dict[str, str]) -> None:
         if len(stack) > MAX_DEPTH:
-            raise InputError(
-                f"line {parser.CurrentLineNumber}: elements are nested more than {MAX_DEPTH} deep"
-            )
+            raise InputError(f"line {parser.CurrentLineNumber}: elements are nested more than {MAX_DEPTH} deep")
         trimmed = {key: value.strip() for key, value in attributes.items()}
         element = Element(tag.rpartition(":")[2], trimmed, file, parser.CurrentLineNumber)
         stack[-1].children.append(element)

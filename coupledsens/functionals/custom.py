@@ -36,9 +36,7 @@ class PathFunction(Functional):
     the end. Pass 0 if the function reads only `path.spike_times`.
     """
 
-    def __init__(
-        self, function: Callable[[Path], float], *, name: str | None = None, times: Times = 1001
-    ) -> None:
+    def __init__(self, function: Callable[[Path], float], *, name: str | None = None, times: Times = 1001) -> None:
         self._function, self._times = function, times
         self.name = name or str(getattr(function, "__name__", type(function).__name__))
 
@@ -60,8 +58,6 @@ class PathFunction(Functional):
         except (OSError, TypeError):
             return self.name
         plain = {
-            k: v
-            for k, v in {**captured.globals, **captured.nonlocals}.items()
-            if isinstance(v, int | float | str)
+            k: v for k, v in {**captured.globals, **captured.nonlocals}.items() if isinstance(v, int | float | str)
         }
         return f"{self.name} #{digest(source, plain, np.asarray(self._times).tolist())[:8]}"

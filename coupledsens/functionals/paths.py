@@ -45,9 +45,7 @@ class Paths:
         self.spike_count: Floats = tally["spikes"].astype(float)
         self.first_spike_time: Floats = tally["first_spike"]
         self.isi_mean: Floats = np.where(self.spike_count > 1, tally["isi_mean"], np.nan)
-        self.isi_variance: Floats = tally["isi_squares"] / np.where(
-            self.spike_count > 2, self.spike_count - 2, np.nan
-        )
+        self.isi_variance: Floats = tally["isi_squares"] / np.where(self.spike_count > 2, self.spike_count - 2, np.nan)
 
     def final(self, expression: str) -> Floats:
         system = self._problem.system
@@ -58,12 +56,9 @@ class Paths:
     def average(self, expression: str) -> Floats:
         formula = self._problem.system.resolve(expression)
         if formula not in self._problem.averaged:
-            raise InputError(
-                f"list {expression!r} in the functional's `averaged` before asking for its average"
-            )
+            raise InputError(f"list {expression!r} in the functional's `averaged` before asking for its average")
         return (
-            self._run.integrals[self._rows, EARLY:, self._problem.averaged.index(formula)].sum(axis=1)
-            / self.duration
+            self._run.integrals[self._rows, EARLY:, self._problem.averaged.index(formula)].sum(axis=1) / self.duration
         )
 
     def _path(self, index: int, times: Floats) -> Path:

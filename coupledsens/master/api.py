@@ -72,7 +72,7 @@ def density(
         }
         for f, value, error in zip(task.outputs, values, errors, strict=True)
     ]
-    names, messages = as_list(parameters), []
+    names, messages = as_list(parameters), list[str]()
     for label in list(model.parameters) if names == ["all"] and "all" not in model.parameters else names:
         found, notes = _derivative_rows(task, label, step.get(label) if isinstance(step, Mapping) else step)
         rows, messages = rows + found, messages + notes
@@ -115,26 +115,17 @@ def _outputs(model: Model, outputs: Any, variable: str | None, end: float | None
     if len(system.derivatives) > 1:
         listed = ", ".join(system.derivatives)
         raise InputError(
-            f"the master equation takes at most one continuous variable, and the model has {len(system.derivatives)}: {listed}"
+            "the master equation takes at most one continuous variable, and the model has "
+            f"{len(system.derivatives)}: {listed}"
         )
     if system.events:
-        raise InputError(
-            f"the master equation cannot include events such as {system.events[0].name!r}; use `simulate`"
-        )
+        raise InputError(f"the master equation cannot include events such as {system.events[0].name!r}; use `simulate`")
     spiking = variable in system.derivatives and end is None
-    means = [
-        *system.derivatives,
-        *section(model, "species"),
-        *(f"{channel.name}_open" for channel in system.channels),
-    ]
-    chosen = as_list(outputs) or (
-        _SPIKE_OUTPUTS[:3] if spiking else [f"final({quoted(label)})" for label in means]
-    )
+    means = [*system.derivatives, *section(model, "species"), *(f"{channel.name}_open" for channel in system.channels)]
+    chosen = as_list(outputs) or (_SPIKE_OUTPUTS[:3] if spiking else [f"final({quoted(label)})" for label in means])
     functionals = [as_functional(output) for output in chosen]
     for functional in functionals:
-        is_mean = isinstance(functional, OfExpression) and not (
-            isinstance(functional, Average) and end is not None
-        )
+        is_mean = isinstance(functional, OfExpression) and not (isinstance(functional, Average) and end is not None)
         if not is_mean and not (spiking and functional.name.removeprefix("stationary_") in _SPIKE_OUTPUTS):
             raise InputError(
                 f"the master equation does not give {functional.name} here; it gives final(EXPR), and for a "
@@ -170,19 +161,12 @@ class _Task:
         system, values = system_of(self.model), self.model.parameters
         ends = self._epochs(values)
         width = (
-            np.ptp(
-                flow_range(
-                    system, values, enumerate_states(system, values), ends - np.diff(ends, prepend=0) / 2
-                )
-            )
+            np.ptp(flow_range(system, values, enumerate_states(system, values), ends - np.diff(ends, prepend=0) / 2))
             / self.cells
         )
         if spiking and self.threshold > self.rearm:
             width = (self.threshold - self.rearm) / math.ceil((self.threshold - self.rearm) / width)
-        first, last = (
-            math.floor((low - self.threshold) / width) - 1,
-            math.ceil((high - self.threshold) / width) + 1,
-        )
+        first, last = (math.floor((low - self.threshold) / width) - 1, math.ceil((high - self.threshold) / width) + 1)
         return self.threshold + width * np.arange(first, last + 1)
 
     def grids(self, point: Mapping[str, float]) -> tuple[Floats, Chain, Floats]:
@@ -196,9 +180,7 @@ class _Task:
                 raise InputError(
                     f"{self.cells:,} cells are too many for {len(states.counts)} discrete states; lower --cells"
                 )
-            edges = self._grid(
-                *flow_range(system, parameters, states, ends - np.diff(ends, prepend=0) / 2), spiking
-            )
+            edges = self._grid(*flow_range(system, parameters, states, ends - np.diff(ends, prepend=0) / 2), spiking)
             grids = [np.linspace(edges[0], edges[-1], split * (len(edges) - 1) + 1) for split in (1, 2, 4)]
         table = []
         for chain in (Chain(system, parameters, states, edges) for edges in grids):
@@ -218,7 +200,7 @@ class _Task:
                 if isinstance(output, OfExpression):
                     with at(f"output {output.name!r}"):
                         values = chain.evaluate([system.resolve(output.expression)], self.time or 0.0).ravel()
-                    known[output.name] = law[law > 0] @ values[law > 0]
+                    known[output.name] = float(law[law > 0] @ values[law > 0])
             table.append([known[output.name.removeprefix("stationary_")] for output in self.outputs])
         return np.array(table), chain, law
 
@@ -239,15 +221,9 @@ def _derivative_rows(task: _Task, label: str, given: Any) -> tuple[list[dict[str
     model = task.model
     if label not in model.parameters:
         raise unknown("parameter", label, model.parameters)
-    step = (
-        relative_step(model, label, 0.002)
-        if given is None
-        else amount("step", given).of(model.parameters[label])
-    )
+    step = relative_step(model, label, 0.002) if given is None else amount("step", given).of(model.parameters[label])
     stencil, notes = choose_stencil(model, (label,), {label: step}, None, mean_field=False)
-    tables = [
-        weight * task.grids(point)[0] for weight, point in zip(stencil.weights, stencil.points, strict=True)
-    ]
+    tables = [weight * task.grids(point)[0] for weight, point in zip(stencil.weights, stencil.points, strict=True)]
     values, errors = _extrapolate(np.sum(tables, axis=0))
     per = section(model, "units").get(label, f"unit of {label}")
     rows = [
@@ -270,7 +246,5 @@ def _density_table(chain: Chain, law: Floats) -> pd.DataFrame:
     table = pd.DataFrame(columns | dict(zip(chain.system.species, counts.T, strict=True)))
     table.insert(table.shape[1], "probability", law, allow_duplicates=True)
     if chain.system.derivatives:
-        table.insert(
-            table.shape[1], "density", law / (chain.edges[1] - chain.edges[0]), allow_duplicates=True
-        )
+        table.insert(table.shape[1], "density", law / (chain.edges[1] - chain.edges[0]), allow_duplicates=True)
     return table

@@ -40,27 +40,21 @@ class States:
 def too_large(system: System, size: str) -> InputError:
     limit = MOST_STATES_WITH_FLOW if system.derivatives else MOST_STATES
     return InputError(
-        f"the model has {size} discrete states, and the master equation's limit is {limit:,}; lower the counts, or use `simulate`"
+        f"the model has {size} discrete states, and the master equation's limit is {limit:,}; lower the "
+        "counts, or use `simulate`"
     )
 
 
 def enumerate_states(system: System, parameters: Mapping[str, float]) -> States:
     flowing, law = len(system.derivatives), initial_law(system, parameters)
     limit = MOST_STATES_WITH_FLOW if flowing else MOST_STATES
-    sizes = [
-        (round(tabulate([c.count], parameters)[0]), len(c.states)) for c in system.channels if c.stochastic
-    ]
+    sizes = [(round(tabulate([c.count], parameters)[0]), len(c.states)) for c in system.channels if c.stochastic]
     if (size := math.prod(math.comb(count + states - 1, count) for count, states in sizes)) > limit:
         raise too_large(system, f"{size:,}" if size < 1e12 else f"about 10^{math.log10(size):.0f}")
     seed = law.mean.copy()
     for first, count, probabilities in law.populations:
-        seed[first : first + len(probabilities)] = count * (
-            np.arange(len(probabilities)) == probabilities.argmax()
-        )
-    changes, propensities = (
-        change_matrix(system)[:, flowing:],
-        [reaction.propensity for reaction in system.reactions],
-    )
+        seed[first : first + len(probabilities)] = count * (np.arange(len(probabilities)) == probabilities.argmax())
+    changes, propensities = (change_matrix(system)[:, flowing:], [reaction.propensity for reaction in system.reactions])
     ranges = {label: (value, value) for label, value in parameters.items()}
     ranges |= dict.fromkeys([*system.derivatives, "t"], (-1e3, 1e3))
     known, targets = {tuple(seed[flowing:]): 0}, list[list[int]]()
@@ -78,9 +72,7 @@ def enumerate_states(system: System, parameters: Mapping[str, float]) -> States:
                     frontier.append(target)
                 targets[-1][k] = known[target]
         if len(known) > limit or (len(targets) == 64 and _unbounded(system, changes)):
-            raise too_large(
-                system, "infinitely many" if _unbounded(system, changes) else f"more than {limit:,}"
-            )
+            raise too_large(system, "infinitely many" if _unbounded(system, changes) else f"more than {limit:,}")
     counts = np.array(list(known)).reshape(len(known), -1)
     random = np.zeros(counts.shape[1], bool)
     start = np.ones(len(counts))
@@ -114,17 +106,11 @@ def _can_fire(
     return possible
 
 
-def flow_range(
-    system: System, parameters: Mapping[str, float], states: States, times: Floats
-) -> tuple[float, float]:
+def flow_range(system: System, parameters: Mapping[str, float], states: States, times: Floats) -> tuple[float, float]:
     """An interval around the start at whose ends the flow points inwards in every discrete state."""
     [(label, derivative)] = system.derivatives.items()
     start = initial_law(system, parameters).mean[0]
-    values = {
-        **parameters,
-        "t": times[:, None, None],
-        **dict(zip(system.species, states.counts.T, strict=True)),
-    }
+    values = {**parameters, "t": times[:, None, None], **dict(zip(system.species, states.counts.T, strict=True))}
     ends = []
     for direction in (-1, 1):
         distances = np.append(0.0, max(abs(start), 1.0) * 1.02 ** np.arange(-500, 700))
@@ -141,9 +127,7 @@ def flow_range(
 class Chain:
     """Nodes are ordered by cell, then by discrete state. Without a flow there is one cell."""
 
-    def __init__(
-        self, system: System, parameters: Mapping[str, float], states: States, edges: Floats
-    ) -> None:
+    def __init__(self, system: System, parameters: Mapping[str, float], states: States, edges: Floats) -> None:
         self.system, self.parameters, self.states, self.edges = system, parameters, states, edges
         self.centres = (edges[:-1] + edges[1:]) / 2
         self.shape = len(self.centres), len(states.counts)
@@ -167,8 +151,8 @@ class Chain:
             raise InputError(
                 f"reaction {reactions[k].name!r} would make a count negative; its propensity must be 0 there"
             )
-        state, k = np.nonzero(targets >= 0)
-        moves = [(self.nodes[:, state], self.nodes[:, targets[state, k]], propensities[:, state, k])]
+        state, fired = np.nonzero(targets >= 0)
+        moves = [(self.nodes[:, state], self.nodes[:, targets[state, fired]], propensities[:, state, fired])]
         if self.system.derivatives:
             velocity = self.evaluate(list(self.system.derivatives.values()), t, self.edges[1:-1])[..., 0]
             if not np.isfinite(velocity).all():

@@ -52,9 +52,7 @@ def stationary(chain: Chain) -> Floats:
     nodes, law = _recurrent(rates, chain.start()), np.zeros(chain.nodes.size)
     rates = rates[nodes][:, nodes]
     shift = 1e-11 * (rates.sum(axis=1).max() or 1.0)
-    factors = _factorise(
-        _outflow_minus(rates, rates) + shift * sparse.eye_array(len(nodes)), chain.shape[0] > 1
-    )
+    factors = _factorise(_outflow_minus(rates, rates) + shift * sparse.eye_array(len(nodes)), chain.shape[0] > 1)
     vector = np.full(len(nodes), 1 / len(nodes))
     for _ in range(200):
         previous, vector = vector, factors.solve(vector)
@@ -117,7 +115,8 @@ def evolve(chain: Chain, ends: Floats) -> Floats:
         ticks = fastest * (end - start)
         if ticks * rates.nnz > _MOST_PRODUCTS:
             raise InputError(
-                f"the density at that time needs {ticks:.1e} products with a matrix of {len(law):,} rows; ask for an earlier --time, fewer --cells, or the stationary density"
+                f"the density at that time needs {ticks:.1e} products with a matrix of {len(law):,} rows; ask "
+                "for an earlier --time, fewer --cells, or the stationary density"
             )
         if ticks > 0:
             step = (sparse.diags_array(1 - outflow / fastest) + rates.T / fastest).tocsr()

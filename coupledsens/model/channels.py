@@ -54,9 +54,7 @@ class Channel:
             opened = total(name(self.states[index]) for index in self.conducting) * self.instantaneous
             fraction = opened / self.count
             for label, gate in self.gates.items():
-                terms = (
-                    number(n) * name(state) for n, state in zip(gate.open_in_state, self.states, strict=True)
-                )
+                terms = (number(n) * name(state) for n, state in zip(gate.open_in_state, self.states, strict=True))
                 names[label] = total(terms) / (number(gate.power) * self.count)
         else:
             fraction = self._probability(len(self.states) - 1) * self.instantaneous
@@ -155,9 +153,7 @@ def _with_gates(channel: Channel, entries: dict[str, Document]) -> Channel:
     states = list(itertools.product(*(range(power + 1) for power, _, _ in kinetic.values())))
     transitions, gates = [], {}
     for axis, (label, (power, opening, closing)) in enumerate(kinetic.items()):
-        gates[f"{channel.name}_{label}"] = Gate(
-            power, opening, closing, tuple(state[axis] for state in states)
-        )
+        gates[f"{channel.name}_{label}"] = Gate(power, opening, closing, tuple(state[axis] for state in states))
         for source, state in enumerate(states):
             if state[axis] < power:
                 target = states.index((*state[:axis], state[axis] + 1, *state[axis + 1 :]))

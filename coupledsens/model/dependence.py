@@ -13,10 +13,7 @@ def count_formulas(system: System) -> list[Expr]:
     """The expressions that must come out as whole numbers."""
     formulas = [system.initial[label] for label in system.species if label in system.initial]
     formulas += [
-        value
-        for event in system.events
-        for label, value in event.assignments.items()
-        if label in system.species
+        value for event in system.events for label, value in event.assignments.items() if label in system.species
     ]
     for channel in system.channels:
         if channel.stochastic:
@@ -32,16 +29,13 @@ def divisors(system: System) -> set[str]:
 
 def influenced(system: System, parameters: Iterable[str]) -> set[str]:
     """The parameters themselves, and every variable whose law they can change."""
-    links = [
-        (formula.names, {label}) for label, formula in (*system.derivatives.items(), *system.initial.items())
-    ]
+    links = [(formula.names, {label}) for label, formula in (*system.derivatives.items(), *system.initial.items())]
     links += [(reaction.propensity.names, set(reaction.change)) for reaction in system.reactions]
     for event in system.events:
         links += [(event.trigger.names | value.names, {label}) for label, value in event.assignments.items()]
     for channel in system.channels:
         links += [
-            (formula.names, set(channel.variables))
-            for formula in (channel.count, *(channel.initial or {}).values())
+            (formula.names, set(channel.variables)) for formula in (channel.count, *(channel.initial or {}).values())
         ]
     reached = set(parameters)
     while more := {label for causes, effects in links if causes & reached for label in effects} - reached:

@@ -38,10 +38,7 @@ class Model:
         system = system_of(self)
         named = {
             "units": (self._document.get("units", {}), system.scope.places),
-            "defaults.parameters": (
-                self._document.get("defaults", {}).get("parameters", []),
-                self.parameters,
-            ),
+            "defaults.parameters": (self._document.get("defaults", {}).get("parameters", []), self.parameters),
         }
         if "variable" in self._document.get("spikes", {}):
             named["spikes.variable"] = [self._document["spikes"]["variable"]], system.scope.places

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,7 @@ class Population(NamedTuple):
     """Channels that each start in a random state."""
 
     first: int  # the place of the first state in the state vector
-    count: int
+    size: int
     probabilities: Floats
 
 
@@ -32,15 +32,13 @@ class Start(NamedTuple):
 
 def whole(value: float, least: int = 0) -> int:
     """A count. Only rounding error is forgiven."""
-    if not least <= value * (1 + 1e-13) < LARGEST_COUNT or not math.isclose(
-        value, round(value), rel_tol=1e-13
-    ):
+    if not least <= value * (1 + 1e-13) < LARGEST_COUNT or not math.isclose(value, round(value), rel_tol=1e-13):
         raise InputError(f"a count must be a whole number from {least} to 2^53, not {value:.15g}")
     return round(value)
 
 
 def initial_law(system: System, parameters: Mapping[str, float]) -> Start:
-    values = {**parameters, "t": 0.0}
+    values: dict[str, Any] = {**parameters, "t": 0.0}
     for label, formula in system.initial.items():
         with at(f"the initial value of {label}"):
             value = _value(formula, values)
@@ -55,18 +53,12 @@ def initial_law(system: System, parameters: Mapping[str, float]) -> Start:
             else:
                 occupancy = _given(channel, channel.initial, count, values)
         if channel.stochastic and channel.initial is None:
-            populations.append(
-                Population(system.variables.index(channel.states[0]), int(count), occupancy / count)
-            )
+            populations.append(Population(system.variables.index(channel.states[0]), int(count), occupancy / count))
         if channel.variables == channel.states:
             values |= dict(zip(channel.states, occupancy, strict=True))
         else:
-            values |= {
-                g: occupancy @ gate.open_in_state / (gate.power * count) for g, gate in channel.gates.items()
-            }
-    return Start(
-        np.array([values[label] for label in system.variables], dtype=np.float64), tuple(populations)
-    )
+            values |= {g: occupancy @ gate.open_in_state / (gate.power * count) for g, gate in channel.gates.items()}
+    return Start(np.array([values[label] for label in system.variables], dtype=np.float64), tuple(populations))
 
 
 def _value(formula: Expr, values: Mapping[str, float]) -> float:
@@ -86,9 +78,7 @@ def _given(channel: Channel, counts: dict[int, Expr], count: float, values: Mapp
             occupancy[state] = whole(value) if channel.stochastic or value < 0 else value
     rest = count - occupancy.sum()
     if rest < -1e-9 or (rest > 1e-9 and 0 in counts):
-        raise InputError(
-            f"the initial counts add up to {occupancy.sum():g}, but there are {count:g} channels"
-        )
+        raise InputError(f"the initial counts add up to {occupancy.sum():g}, but there are {count:g} channels")
     occupancy[0] += max(rest, 0.0)
     return occupancy
 

@@ -75,9 +75,7 @@ def _bound(op: str, args: list[Interval]) -> Interval:
         case "where":
             surely, possibly = _truth(args[0])
             either = _hull(*args[1], *args[2])
-            low, high = (
-                np.where(surely, args[1][i], np.where(possibly, either[i], args[2][i])) for i in (0, 1)
-            )
+            low, high = (np.where(surely, args[1][i], np.where(possibly, either[i], args[2][i])) for i in (0, 1))
             return low, high
     return -np.inf, np.inf
 

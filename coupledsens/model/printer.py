@@ -17,8 +17,7 @@ _INFIX = {
     "pow": (8, "^"),
 }
 _INFIX |= {
-    op: (4, f" {sign} ")
-    for op, sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items()
+    op: (4, f" {sign} ") for op, sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items()
 }
 
 Printed = tuple[str, int]  # with how tightly it binds
@@ -53,7 +52,5 @@ def _print(node: Expr, args: list[Printed]) -> Printed:
     if node.op in _INFIX:
         strength, sign = _INFIX[node.op]
         groups_left = strength not in (4, 8)  # comparisons would chain, and powers group to the right
-        return _at_least(args[0], strength + (not groups_left)) + sign + _at_least(
-            args[1], strength + 1
-        ), strength
+        return _at_least(args[0], strength + (not groups_left)) + sign + _at_least(args[1], strength + 1), strength
     return f"{node.op}({', '.join(text for text, _ in args)})", _ATOM

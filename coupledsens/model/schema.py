@@ -51,12 +51,7 @@ def _as_whole(value: Any) -> int:
 
 
 def _as_name(value: Any) -> str:
-    if (
-        not isinstance(value, str)
-        or not value.strip()
-        or not value.isprintable()
-        or set(value) & set("'\"`\\")
-    ):
+    if not isinstance(value, str) or not value.strip() or not value.isprintable() or set(value) & set("'\"`\\"):
         raise InputError(f"{value!r} cannot be a name: it must be one line, with no quotes or backslashes")
     return plain(value).strip()
 
@@ -70,9 +65,7 @@ def _as_time_unit(value: Any) -> str:
 
 def _as_version(value: Any) -> int:
     if _as_whole(value) > FORMAT_VERSION:
-        raise InputError(
-            f"this release reads model files up to version {FORMAT_VERSION}; upgrade coupledsens"
-        )
+        raise InputError(f"this release reads model files up to version {FORMAT_VERSION}; upgrade coupledsens")
     return FORMAT_VERSION
 
 
@@ -155,12 +148,7 @@ _EVENT = {
     "persistent": _FLAG,
     "values_from_trigger": _FLAG,
 }
-_DEFAULTS = {
-    "t_end": _NUMBER,
-    "outputs": _listed(_TEXT),
-    "parameters": _listed(_NAME),
-    "replicates": _WHOLE,
-}
+_DEFAULTS = {"t_end": _NUMBER, "outputs": _listed(_TEXT), "parameters": _listed(_NAME), "replicates": _WHOLE}
 _MODEL = _table(
     {
         "format_version": _scalar(_as_version),

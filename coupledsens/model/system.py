@@ -173,9 +173,7 @@ def _reaction(entry: Document, species: list[str], scope: Scope, mean_field: boo
         propensity = scope.resolve(parse(entry[key]))
     if key == "rate_constant":
         if reactants.total() > _HIGHEST_ORDER:
-            raise InputError(
-                f"mass action takes at most {_HIGHEST_ORDER} reactant molecules; give a propensity"
-            )
+            raise InputError(f"mass action takes at most {_HIGHEST_ORDER} reactant molecules; give a propensity")
         # X (X - 1) becomes X^2 in the limit of large counts.
         taken = [(label, 0 if mean_field else n) for label, order in reactants.items() for n in range(order)]
         propensity = product([propensity, *(name(label) - number(n) for label, n in taken)])

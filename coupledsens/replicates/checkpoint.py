@@ -34,9 +34,7 @@ def read_manifest(folder: PathLike) -> dict[str, Any] | None:
     except (OSError, ValueError, KeyError, TypeError):
         raise InputError(f"{path} is damaged or is not a checkpoint; use another folder") from None
     if version > FORMAT_VERSION:
-        raise InputError(
-            f"{folder} has checkpoint format {version}, from a later release; upgrade coupledsens"
-        )
+        raise InputError(f"{folder} has checkpoint format {version}, from a later release; upgrade coupledsens")
     return manifest
 
 
@@ -83,9 +81,7 @@ class Checkpoint:
         if manifest is None:
             held = [path for path in self._folder.glob("*") if path.name != _LOCK and path.suffix != PARTIAL]
             if held:
-                raise InputError(
-                    f"{self._folder} holds other files and no checkpoint; use a new or empty folder"
-                )
+                raise InputError(f"{self._folder} holds other files and no checkpoint; use a new or empty folder")
             return False
         if found := list(_differences(manifest["run"], run)):
             more = f"; and {len(found) - 3} more" if len(found) > 3 else ""
@@ -123,9 +119,7 @@ class Checkpoint:
                 write_atomically(folder / "job.json", json.dumps(description, indent=1).encode())
             write_atomically(folder / f"{span.start:09}-{span.stop:09}.npz", buffer.getvalue())
         except (OSError, RunError) as error:
-            raise RunError(
-                f"{error}. The stored batches are safe: make room, and run the same command again"
-            ) from None
+            raise RunError(f"{error}. The stored batches are safe: make room, and run the same command again") from None
 
 
 def _read_batch(path: Path, key: str) -> Samples:

@@ -55,11 +55,7 @@ class Job:
         """How many replicates from `first` on may form one batch."""
         variables = len(system_of(self.model).variables)
         recording = _recording(self, first)
-        size = (
-            8
-            * len(self.points)
-            * (32 + variables * (1 + len(recording.sample_times)) + 256 * recording.spike_times)
-        )
+        size = 8 * len(self.points) * (32 + variables * (1 + len(recording.sample_times)) + 256 * recording.spike_times)
         most = max(1, int(_BATCH_BYTES / size))
         return min(most, self.recorded - first) if first < self.recorded else most
 
@@ -75,22 +71,15 @@ class Part(NamedTuple):
 @functools.lru_cache(maxsize=16)
 def parts_of(job: Job) -> list[Part]:
     system = system_of(job.model, mean_field=job.numerics.method == "mean-field")
-    averaged = tuple(
-        dict.fromkeys(system.resolve(text) for output in job.functionals for text in output.averaged)
-    )
+    averaged = tuple(dict.fromkeys(system.resolve(text) for output in job.functionals for text in output.averaged))
     sets = tuple({**job.model.parameters, **point} for point in job.points)
     groups = [sets] if job.coupler.joint else [(values,) for values in sets]
     problems = [Problem(system, group, job.coupler, job.numerics, averaged, job.basis) for group in groups]
-    return [
-        Part(problem, engine_for(problem), 0 if job.coupler.common else i)
-        for i, problem in enumerate(problems)
-    ]
+    return [Part(problem, engine_for(problem), 0 if job.coupler.common else i) for i, problem in enumerate(problems)]
 
 
 def _recording(job: Job, first: int) -> Recording:
-    wanted = [
-        output._sample_times(job.numerics) for output in job.functionals if isinstance(output, PathFunction)
-    ]
+    wanted = [output._sample_times(job.numerics) for output in job.functionals if isinstance(output, PathFunction)]
     wanted += [job.times] * (first < job.recorded)
     return Recording(np.unique(np.concatenate([[], *wanted])), bool(wanted))
 
@@ -139,11 +128,7 @@ def _summarise(job: Job, problem: Problem, run: Run, path: int) -> dict[str, Flo
         arrays["deficit"] = tally["deficit"]
     kept = run.replicates if run.first_replicate < job.recorded else 0
     columns = np.searchsorted(run.sample_times, job.times)
-    arrays["trajectories"] = (
-        run.samples[rows][:, columns] if kept else np.zeros((0, len(columns), run.state.shape[1]))
-    )
+    arrays["trajectories"] = run.samples[rows][:, columns] if kept else np.zeros((0, len(columns), run.state.shape[1]))
     replicate, spike = np.nonzero(np.arange(run.spike_times.shape[1]) < tally["spikes"][:kept, None])
-    arrays["spike_times"] = np.column_stack(
-        [run.first_replicate + replicate, run.spike_times[rows][replicate, spike]]
-    )
+    arrays["spike_times"] = np.column_stack([run.first_replicate + replicate, run.spike_times[rows][replicate, spike]])
     return arrays

@@ -36,12 +36,7 @@ class Runner:
         batch_size: int | None = None,
         remote: bool = False,
     ) -> None:
-        self.workers, self._checkpoint, self._batch_size, self._remote = (
-            workers,
-            checkpoint,
-            batch_size,
-            remote,
-        )
+        self.workers, self._checkpoint, self._batch_size, self._remote = (workers, checkpoint, batch_size, remote)
         self._progress = sys.stderr.isatty() if progress is None else progress
         self._batch_seconds = 1.0 if checkpoint or remote else 0.5
         self._batches: dict[str, list[Samples]] = {}
@@ -58,15 +53,13 @@ class Runner:
                     self._compute(job, gaps, count, label)
                 break
             except Exception as error:
-                lost = isinstance(error, BrokenExecutor | CancelledError) or type(
-                    error
-                ).__module__.startswith("distributed")
+                lost = isinstance(error, BrokenExecutor | CancelledError) or type(error).__module__.startswith(
+                    "distributed"
+                )
                 if not lost:
                     raise
                 if attempt == _ATTEMPTS - 1:
-                    raise RunError(
-                        f"the workers or their scheduler were lost {_ATTEMPTS} times: {error}"
-                    ) from None
+                    raise RunError(f"the workers or their scheduler were lost {_ATTEMPTS} times: {error}") from None
         samples = self.finished(job)
         assert samples is not None
         samples = samples.first(count)
@@ -121,10 +114,7 @@ class Runner:
     def _compute(self, job: Job, gaps: list[range], count: int, label: str) -> None:
         stop, failures, batches = np.zeros(1, bool), queue.SimpleQueue[Any](), self._batches[job.key]
         parallel = joblib.Parallel(
-            n_jobs=-1 if self._remote else self.workers,
-            prefer="threads",
-            batch_size=1,
-            return_as="generator_unordered",
+            n_jobs=-1 if self._remote else self.workers, prefer="threads", batch_size=1, return_as="generator_unordered"
         )
         bar = tqdm(
             total=count,
@@ -138,9 +128,7 @@ class Runner:
 
         def work() -> None:
             try:
-                for batch in parallel(
-                    joblib.delayed(run_batch)(job, span, stop) for span in self._spans(job, gaps)
-                ):
+                for batch in parallel(joblib.delayed(run_batch)(job, span, stop) for span in self._spans(job, gaps)):
                     if self._checkpoint:
                         self._checkpoint.store(job, batch)
                     batches.append(batch)

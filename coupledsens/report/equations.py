@@ -26,10 +26,7 @@ def model_tables(model: Model) -> dict[str, Table]:
         ),
         "Continuous variables": (
             ["name", "initial", "derivative"],
-            [
-                [label, entry["initial"], entry["derivative"]]
-                for label, entry in document.get("continuous", {}).items()
-            ],
+            [[label, entry["initial"], entry["derivative"]] for label, entry in document.get("continuous", {}).items()],
         ),
         "Species": (["name", "initial"], list(document.get("species", {}).items())),
         "Expressions": (["name", "formula"], list(document.get("expressions", {}).items())),
@@ -44,9 +41,7 @@ def model_tables(model: Model) -> dict[str, Table]:
                     len(channel.states),
                     len(channel.transitions),
                     ", ".join(channel.states[index] for index in channel.conducting),
-                    "equilibrium"
-                    if channel.initial is None
-                    else _assignments(channels[channel.name]["initial"]),
+                    "equilibrium" if channel.initial is None else _assignments(channels[channel.name]["initial"]),
                 ]
                 for channel in system.channels
             ],
@@ -74,9 +69,7 @@ def _kinetics(channel: str, entry: Document) -> list[list[str]]:
     rows = []
     for label, gate in entry.get("gates", {}).items():
         power = f"^{gate['power']}" if gate.get("power", 1) > 1 else ""
-        rows += [
-            [channel, f"{label}{power} {key.replace('_', ' ')}", gate[key]] for key in gate if key != "power"
-        ]
+        rows += [[channel, f"{label}{power} {key.replace('_', ' ')}", gate[key]] for key in gate if key != "power"]
     for step in entry.get("transitions", []):
         rows.append([channel, f"{step['from']} -> {step['to']}", step["rate"]])
         rows += [[channel, f"{step['to']} -> {step['from']}", step["reverse"]]] if "reverse" in step else []

@@ -67,9 +67,7 @@ def lay_out(result: Result, chosen: Sequence[Panel]) -> Figure:
             "partial result"
         ] * result.partial
         if marks:
-            figure.suptitle(
-                "; ".join(marks), color="#B3400B", fontsize=9, x=0.99, horizontalalignment="right"
-            )
+            figure.suptitle("; ".join(marks), color="#B3400B", fontsize=9, x=0.99, horizontalalignment="right")
     return figure
 
 

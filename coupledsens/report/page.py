@@ -40,20 +40,16 @@ _SECTIONS = {
     ),
     "savings": (
         "What each coupling saves",
-        "Variance reduction is the variance of independent paths over this one. Efficiency also counts the time that a replicate takes.",
+        "Variance reduction is the variance of independent paths over this one. Efficiency also counts the "
+        "time that a replicate takes.",
     ),
     "step": (
         "Variance against step",
-        "Independent paths give order -2; a coupling that keeps paths together does better. Bars span two standard errors each way.",
+        "Independent paths give order -2; a coupling that keeps paths together does better. Bars span two "
+        "standard errors each way.",
     ),
-    "length": (
-        "Variance against path length",
-        "A coupling loses its advantage once the paths have drifted apart.",
-    ),
-    "pairs": (
-        "A coupled pair of paths",
-        "The dotted line marks where they first differ by a quarter of their range.",
-    ),
+    "length": ("Variance against path length", "A coupling loses its advantage once the paths have drifted apart."),
+    "pairs": ("A coupled pair of paths", "The dotted line marks where they first differ by a quarter of their range."),
     "differences": (
         "The replicates' difference quotients",
         "A narrow peak at 0 with rare, far values calls for a wider step.",
@@ -119,10 +115,7 @@ def _image(result: Result, panel: panels.Panel) -> dict[str, str]:
     drawn.savefig(buffer, format="svg", metadata={"Date": None})
     axes = drawn.axes[0]
     words = ", ".join(filter(None, [axes.get_title("left"), axes.get_ylabel(), axes.get_xlabel()]))
-    return {
-        "source": "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode(),
-        "words": words,
-    }
+    return {"source": "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode(), "words": words}
 
 
 def _tables(result: Result, kind: str) -> list[tuple[str, Table]]:
@@ -185,7 +178,10 @@ def _answers(result: Result) -> list[tuple[str, str]]:
             elif math.isinf(best["efficiency"]):
                 advice += "its replicates showed no variance."
             else:
-                advice += f"against independent paths it has {figure(best['variance_reduction'], 2)} times less variance, and needs {figure(best['efficiency'], 2)} times less computing."
+                advice += (
+                    f"against independent paths it has {figure(best['variance_reduction'], 2)} times less "
+                    f"variance, and needs {figure(best['efficiency'], 2)} times less computing."
+                )
         lead = (
             f"Of {table['parameter'].nunique()} parameters, {row['parameter']} moves {row['output']} most: "
             if "rank" in table and table["rank"].max() > 1
@@ -203,7 +199,5 @@ def _python_call(result: Result) -> str:
         for key, value in settings.items()
         if value is not None and key not in _NOT_ARGUMENTS
     }
-    arguments += [
-        f"{key}={value!r}" for key, value in (given | {"seed": result.seed}).items() if value is not None
-    ]
+    arguments += [f"{key}={value!r}" for key, value in (given | {"seed": result.seed}).items() if value is not None]
     return f'model = cs.load_model("model.toml")  # the model file below\ncs.{result.command}({", ".join(arguments)})'

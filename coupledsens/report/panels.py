@@ -64,7 +64,7 @@ def comparison(result: Result) -> pd.DataFrame | None:
 
 
 def by_derivative(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
-    yield from table.groupby([derivative_name(row) for row in table.to_dict("records")], sort=False)
+    yield from table.groupby(np.array([derivative_name(row) for row in table.to_dict("records")]), sort=False)
 
 
 def _dots(axes: Axes, rows: pd.DataFrame, labels: list[str], columns: tuple[str, str, str]) -> None:
@@ -87,15 +87,9 @@ def _dots(axes: Axes, rows: pd.DataFrame, labels: list[str], columns: tuple[str,
 
 def estimates(result: Result) -> list[Panel]:
     def draw(name: str, rows: pd.DataFrame, axes: Axes) -> None:
-        _dots(
-            axes,
-            rows,
-            [coupling_name(row) for row in rows.to_dict("records")],
-            ("estimate", "ci_low", "ci_high"),
-        )
+        _dots(axes, rows, [coupling_name(row) for row in rows.to_dict("records")], ("estimate", "ci_low", "ci_high"))
         axes.set(
-            title=_literal(name),
-            xlabel=_labelled(f"estimate and {interval_heading(result)}", rows["unit"].iloc[0]),
+            title=_literal(name), xlabel=_labelled(f"estimate and {interval_heading(result)}", rows["unit"].iloc[0])
         )
         axes.xaxis.set_major_locator(MaxNLocator(5))
 
@@ -110,10 +104,7 @@ def savings(result: Result) -> list[Panel]:
         axes.set(xscale="log", title=_literal(name), xlabel=f"{meaning}, against independent paths")
         _logarithmic(axes.xaxis)
 
-    table, measures = (
-        comparison(result),
-        (("variance_reduction", "variance reduction"), ("efficiency", "efficiency")),
-    )
+    table, measures = (comparison(result), (("variance_reduction", "variance reduction"), ("efficiency", "efficiency")))
     return (
         []
         if table is None
@@ -137,11 +128,7 @@ def _sweep(result: Result, sweep: str, column: str) -> list[Panel]:
                 label, line = f"{coupling}: order {fit['order']:.1f}", ""
             spread = np.exp(2 * own["log_std_error"])
             axes.vlines(
-                own[column],
-                own["variance"] / spread,
-                own["variance"] * spread,
-                color=colour(coupling),
-                linewidth=1,
+                own[column], own["variance"] / spread, own["variance"] * spread, color=colour(coupling), linewidth=1
             )
             axes.plot(
                 own[column],
@@ -152,13 +139,9 @@ def _sweep(result: Result, sweep: str, column: str) -> list[Panel]:
                 markersize=4,
             )
         parameter, units = points["parameter"].iloc[0], section(result.model, "units")
-        row = result.table[
-            (result.table["output"] == output) & (result.table["parameter"] == parameter)
-        ].iloc[0]
+        row = result.table[(result.table["output"] == output) & (result.table["parameter"] == parameter)].iloc[0]
         axes.set(xscale="log", yscale="log", title=_literal(derivative_name(row)))
-        axes.set_ylabel(
-            _literal("variance of a quotient" + (f"\n{_squared(row['unit'])}" if row["unit"] else ""))
-        )
+        axes.set_ylabel(_literal("variance of a quotient" + (f"\n{_squared(row['unit'])}" if row["unit"] else "")))
         axes.set_xlabel(
             _labelled(f"step in {parameter}", units.get(parameter))
             if sweep == "step"
@@ -248,10 +231,7 @@ def elasticities(result: Result) -> list[Panel]:
         )
         _dots(axes, rows, list(rows["parameter"]), ("elasticity", "elasticity_low", "elasticity_high"))
         axes.axvline(0, color="#999999", linewidth=0.8, zorder=0)
-        axes.set(
-            title=_literal(output),
-            xlabel=f"% change for 1% of the parameter, with {interval_heading(result)}",
-        )
+        axes.set(title=_literal(output), xlabel=f"% change for 1% of the parameter, with {interval_heading(result)}")
 
     if "elasticity" not in result.table or result.table["parameter"].nunique() < 2:
         return []
@@ -265,27 +245,20 @@ def _shown_variables(result: Result) -> list[str]:
         *section(model, "species"),
         *(f"{label}_open" for label in section(model, "channels")),
     ]
-    spiking = result.settings.get("spike_variable")
+    spiking = result.settings.get("spike_variable") or ""
     return [label for label in dict.fromkeys([spiking, *names]) if label in result.trajectories]
 
 
 def _first_paths(result: Result, count: int) -> list[pd.DataFrame]:
     table = result._tables.get("trajectories")
-    return (
-        []
-        if table is None
-        else [path for replicate, path in table.groupby(table.iloc[:, 0]) if replicate < count]
-    )
+    return [] if table is None else [path for replicate, path in table.groupby(table.iloc[:, 0]) if replicate < count]
 
 
 def traces(result: Result) -> list[Panel]:
     def draw(variable: str, axes: Axes) -> None:
         for index, path in reversed(list(enumerate(paths))):
             axes.plot(
-                path["t"],
-                path[variable],
-                color="#BBBBBB" if index else _NEUTRAL,
-                linewidth=0.6 if index else 0.9,
+                path["t"], path[variable], color="#BBBBBB" if index else _NEUTRAL, linewidth=0.6 if index else 0.9
             )
         axes.set(xlabel=_axis(result, "t"), ylabel=_axis(result, variable))
         axes.margins(x=0)
@@ -322,17 +295,11 @@ def levels(result: Result) -> list[Panel]:
     def draw(column: str, label: str, axes: Axes) -> None:
         for output, own in result.levels[result.levels[column] > 0].groupby("output", sort=False):
             axes.semilogy(own["level"], own[column], "o-", label=_literal(output))
-        axes.set(
-            xlabel="level (the last joins the exact paths)",
-            ylabel=label,
-            xticks=result.levels["level"].unique(),
-        )
+        axes.set(xlabel="level (the last joins the exact paths)", ylabel=label, xticks=result.levels["level"].unique())
         axes.legend()
 
     columns = (
-        (("variance", "variance"), ("work_per_replicate", "work for a replicate"))
-        if "levels" in result._tables
-        else ()
+        (("variance", "variance"), ("work_per_replicate", "work for a replicate")) if "levels" in result._tables else ()
     )
     return [partial(draw, *column) for column in columns]
 

@@ -97,11 +97,7 @@ def main_table(result: Result) -> Table:
         "unit": lambda row: row["unit"],
     }
     if result.command == "simulate":
-        columns = {
-            "output": lambda row: row["output"],
-            **columns,
-            "variance": lambda row: figure(row["variance"], 4),
-        }
+        columns = {"output": lambda row: row["output"], **columns, "variance": lambda row: figure(row["variance"], 4)}
     elif result.command == "compare":
         columns = {"derivative": derivative_name, **comparison_columns(level)}
     else:
@@ -163,7 +159,9 @@ def headline(result: Result) -> str:
 
 
 def cautions(result: Result) -> list[str]:
-    approximate = f"APPROXIMATE: the {result.settings.get('method')} method has an error that the intervals do not include."
+    approximate = (
+        f"APPROXIMATE: the {result.settings.get('method')} method has an error that the intervals do not include."
+    )
     return [approximate] * result.approximate + ["PARTIAL: the run was stopped early."] * result.partial
 
 

@@ -70,13 +70,7 @@ def clockwork(clocks: Clocks, paths: int, reactions: int) -> Clockwork:
     fired = scratch(paths, np.int64)
     per_reaction = clocks._fast_path in ("any", "reaction clocks")
     return Clockwork(
-        intensities.address,
-        tick.address,
-        clocks.marked,
-        per_reaction,
-        scratch(count),
-        new_streams(count + 1),
-        fired,
+        intensities.address, tick.address, clocks.marked, per_reaction, scratch(count), new_streams(count + 1), fired
     )
 
 
@@ -92,11 +86,7 @@ def _compile(intensities: Callable[..., None], tick: Callable[..., None]) -> tup
         tick(clock, mark, numba.carray(propensities, (paths, reactions)), numba.carray(fired, paths))
 
     def build(folder: Path | None) -> tuple[Any, Any]:
-        whole, reals, wholes = (
-            numba.int64,
-            numba.types.CPointer(numba.float64),
-            numba.types.CPointer(numba.int64),
-        )
+        whole, reals, wholes = (numba.int64, numba.types.CPointer(numba.float64), numba.types.CPointer(numba.int64))
         shared = whole, whole, reals, whole
         options = {"error_model": "numpy", "cache": folder is not None}
         return (
@@ -123,14 +113,7 @@ def find_intensities(clocks: Clockwork, propensities: Floats, stage: int, out: F
     """Both arrays have a leading axis of integrator stages."""
     _, paths, reactions = propensities.shape
     if reactions:
-        call(
-            clocks.intensities,
-            paths,
-            reactions,
-            at(propensities, stage),
-            len(clocks.remaining),
-            at(out, stage),
-        )
+        call(clocks.intensities, paths, reactions, at(propensities, stage), len(clocks.remaining), at(out, stage))
 
 
 @inlined

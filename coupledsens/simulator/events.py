@@ -85,9 +85,7 @@ def fire_events(events: Events, run: Run, row: int, path: int, epoch: int, t: fl
         for i in range(event.first, event.last):
             new, is_count = events.captured[i], events.targets[i] >= events.continuous
             whole = np.floor(new + 0.5)
-            if not math.isfinite(new) or (
-                is_count and (whole < 0.0 or abs(new - whole) > 1e-9 + 1e-13 * whole)
-            ):
+            if not math.isfinite(new) or (is_count and (whole < 0.0 or abs(new - whole) > 1e-9 + 1e-13 * whole)):
                 fail(run, Fault.ASSIGNMENT, row, i, t, new)
                 return -1
             run.state[row, events.targets[i]] = whole if is_count else new

@@ -31,9 +31,7 @@ from .run import Fault, carry_on, fail
 
 
 def prepare(problem: Problem) -> Engine:
-    return Engine(
-        "general", lambda run: _simulate(group_of(problem, run, problem.paths)), iteration_cost(problem)
-    )
+    return Engine("general", lambda run: _simulate(group_of(problem, run, problem.paths)), iteration_cost(problem))
 
 
 def iteration_cost(problem: Problem) -> float:
@@ -97,9 +95,7 @@ def _wait(group: Group, longest: float) -> tuple[int, float]:
         while sample_due(run, row, now.t + elapsed):
             take_sample(run, row)
         for i in range(run.integrals.shape[2]):
-            run.integrals[row, run.phases[now.epoch], i] += (
-                elapsed * group.flow[0, path, group.continuous + i]
-            )
+            run.integrals[row, run.phases[now.epoch], i] += elapsed * group.flow[0, path, group.continuous + i]
         for k in range(run.pending.shape[1]):
             run.pending[path, k] -= elapsed * group.propensity[0, path, k]
     return clock, elapsed
@@ -177,10 +173,10 @@ def _jump(group: Group, clock: int) -> bool:
         if k < 0:
             continue
         before = spike_level(run, row)
-        for i in range(change.index.shape[1]):
-            run.state[row, change.index[k, i]] += change.amount[k, i]
-            if change.amount[k, i] < 0.0 and run.state[row, change.index[k, i]] < 0.0 and path < group.moving:
-                return fail(run, Fault.NEGATIVE_COUNT, row, k, now.t, float(change.index[k, i]))
+        for i in range(change.variable.shape[1]):
+            run.state[row, change.variable[k, i]] += change.amount[k, i]
+            if change.amount[k, i] < 0.0 and run.state[row, change.variable[k, i]] < 0.0 and path < group.moving:
+                return fail(run, Fault.NEGATIVE_COUNT, row, k, now.t, float(change.variable[k, i]))
         run.tally[row].jumps += 1
         if controlled(run):
             run.pending[path, k] += 1.0

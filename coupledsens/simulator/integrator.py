@@ -88,10 +88,7 @@ def reset(group: Group, row: int) -> None:
 @inlined
 def _evaluate(group: Group, stage: int, t: float) -> None:
     for path in range(group.moving):
-        constants, propensity = (
-            at(group.constants, group.now[0].epoch, path),
-            at(group.propensity, stage, path),
-        )
+        constants, propensity = (at(group.constants, group.now[0].epoch, path), at(group.propensity, stage, path))
         call(group.rates, t, at(group.trial, path), constants, at(group.flow, stage, path), propensity)
     for path in range(0 if group.holding else group.moving, len(group.held)):
         for k in range(group.held.shape[1]):
@@ -131,14 +128,7 @@ def _read_landmarks(group: Group, slot: int, t: float) -> None:
     if group.landmarks:
         for path in range(group.moving):
             marks = at(group.marks, slot, path)
-            call(
-                group.landmarks,
-                t,
-                at(group.trial, path),
-                at(group.constants, group.now[0].epoch, path),
-                marks,
-                marks,
-            )
+            call(group.landmarks, t, at(group.trial, path), at(group.constants, group.now[0].epoch, path), marks, marks)
 
 
 @inlined

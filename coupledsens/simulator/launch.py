@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import importlib
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from .problem import Engine, Problem
 from .run import STATUS, TALLY, Fault, Run
 from .streams import start_uniforms, stream_key
 
-_FAST_PATHS = {
+_FAST_PATHS: dict[str, tuple[Callable[[Problem], Engine | None], ...]] = {
     "any": (direct.prepare, thinning.prepare),
     "split": (thinning.prepare,),
     "reaction clocks": (functools.partial(tabulated.prepare, one_clock=False),),
@@ -136,7 +137,10 @@ def _explain(problem: Problem, run: Run, seed: int) -> str:
                 "its propensity must be 0 when too few are left"
             )
         case Fault.FLOW:
-            cause = f"the variable {system.variables[index]} cannot be integrated past {value:.6g}: it blows up, or its derivative is undefined"
+            cause = (
+                f"the variable {system.variables[index]} cannot be integrated past {value:.6g}: it blows up, or "
+                "its derivative is undefined"
+            )
         case Fault.AVERAGE:
             cause = "an averaged expression or a propensity cannot be integrated: it blows up or is undefined"
         case Fault.JUMP_LIMIT:
@@ -150,15 +154,11 @@ def _explain(problem: Problem, run: Run, seed: int) -> str:
                 "stiff or chatters at a discontinuity; raise --max-jumps to go on regardless"
             )
         case Fault.ASSIGNMENT:
-            event, target = [(event, target) for event in system.events for target in event.assignments][
-                index
-            ]
+            event, target = [(event, target) for event in system.events for target in event.assignments][index]
             kind = "a count" if target in system.species else "finite"
             cause = f"event {event.name!r} would set {target} to {value:g}, which is not {kind}"
         case Fault.EVENT_LOOP:
-            cause = (
-                f"event {system.events[index].name!r} and others fired {MOST_AT_ONCE} times at one instant"
-            )
+            cause = f"event {system.events[index].name!r} and others fired {MOST_AT_ONCE} times at one instant"
         case _:
             cause = f"the time stepping of {system.variables[index]} became unstable; lower --time-step"
     replicate = run.first_replicate + int(status["row"]) // run.paths

@@ -68,9 +68,7 @@ class _Solution:
         def evaluate(t: float, y: Floats) -> Floats:
             state[:] = y[: self.size]
             if address:
-                function(
-                    t, pointers[0], pointers[1] + self.epoch * constants[0].nbytes, pointers[2], pointers[2]
-                )
+                function(t, pointers[0], pointers[1] + self.epoch * constants[0].nbytes, pointers[2], pointers[2])
             return out.copy()
 
         return evaluate
@@ -83,7 +81,8 @@ class _Solution:
 
     def solve(self) -> bool:
         self._observer(observer.begin_path)
-        for self.epoch, end in enumerate(self.run.ends):
+        for epoch, end in enumerate(self.run.ends):
+            self.epoch = epoch
             while True:
                 if self.events.function:
                     _fire(self.events, self.compiled_run, self.row, self.epoch, float(self.t))
@@ -129,6 +128,8 @@ class _Solution:
             if self.run.stop[0]:
                 self._fail(Fault.STOPPED)
             elif solver.status == "failed" or not np.isfinite(solver.y).all() or solver.t == self.t:
+                if crossing := self._landmark_just_ahead(marks):  # the solver stalled at a discontinuity
+                    return crossing
                 slope = np.nan_to_num(abs(self.slope(self.t, self._vector())), nan=np.inf)
                 self._fail(Fault.FLOW, int(slope[: self.size].argmax()))
             elif (abs(self.landmarks(solver.t, solver.y) - marks) >= 1).any():
@@ -136,6 +137,11 @@ class _Solution:
             else:
                 self._accept(solver.dense_output(), solver.t)
         return None
+
+    def _landmark_just_ahead(self, marks: Floats) -> tuple[float, float] | None:
+        y, reach = self._vector(), 1e-10 * self.run.ends[-1]
+        ahead = self.landmarks(self.t + reach, y + reach * self.slope(self.t, y))
+        return (self.t, self.t + reach / 2) if (abs(ahead - marks) >= 1).any() else None
 
     def _bracket(self, path: Callable[[float], Floats], marks: Floats, high: float) -> tuple[float, float]:
         low, resolution = self.t, max(1e-9 * (high - self.t), 1e-12 * self.run.ends[-1])

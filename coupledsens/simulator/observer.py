@@ -99,7 +99,5 @@ def take_sample(run: Run, row: int) -> int:
     for i in range(run.state.shape[1]):
         run.samples[row, index, i] = run.state[row, i]
     run.tally[row].next_sample += 1
-    run.tally[row].next_sample_time = (
-        run.sample_times[index + 1] if index + 1 < len(run.sample_times) else math.inf
-    )
+    run.tally[row].next_sample_time = run.sample_times[index + 1] if index + 1 < len(run.sample_times) else math.inf
     return index

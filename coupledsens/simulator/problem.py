@@ -63,6 +63,8 @@ class Code:
         self.moves_between_jumps = bool(self.flowing) or any(map(self.moves, watched))
         sharp, smooth = landmarks(watched, self.moves)
         self.landmarks = sharp + smooth
+        # A landmark that is linear in t, such as the centre of a timed peak, ends an epoch too.
+        self.edges = Timing([*watched, *assigned, *self.landmarks], system.variables).edges
         self.program = Program(
             system.variables,
             len(derivatives),
@@ -112,10 +114,8 @@ class Problem:
     def ends(self) -> Floats:
         """When each epoch ends. With events, each edge also gets an epoch of no length, for `t == 5`."""
         numerics = self.numerics
-        edges = [tabulate(self.code.timing.edges, values) for values in self.parameter_sets]
-        times = np.concatenate(
-            [*edges, self.basis.slices, [0, numerics.burn_in, numerics.early_end, numerics.t_end]]
-        )
+        edges = [tabulate(self.code.edges, values) for values in self.parameter_sets]
+        times = np.concatenate([*edges, self.basis.slices, [0, numerics.burn_in, numerics.early_end, numerics.t_end]])
         times = np.unique(times[(times >= 0) & (times <= numerics.t_end)])
         return np.repeat(times, 2)[1:] if self.system.events else times[1:]
 
@@ -143,9 +143,7 @@ class Problem:
     def spike_variable(self) -> int:
         label = self.numerics.spike_variable
         if label is not None and label not in self.system.variables:
-            raise InputError(
-                f"spikes are found on a continuous variable or a count, and {label!r} is neither"
-            )
+            raise InputError(f"spikes are found on a continuous variable or a count, and {label!r} is neither")
         return -1 if label is None else self.system.variables.index(label)
 
 
@@ -161,6 +159,4 @@ def change_matrix(system: System) -> Floats:
 def sparse(changes: Floats) -> Stoichiometry:
     width = int(np.count_nonzero(changes, axis=1).max(initial=1))
     index = np.argsort(changes == 0, axis=1, kind="stable")[:, :width]
-    return Stoichiometry(
-        np.ascontiguousarray(index, np.uint32), np.take_along_axis(changes, index, axis=1).copy()
-    )
+    return Stoichiometry(np.ascontiguousarray(index, np.uint32), np.take_along_axis(changes, index, axis=1).copy())

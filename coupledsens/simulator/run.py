@@ -38,8 +38,16 @@ TALLY = np.dtype(
     ]
 )
 STATUS = np.dtype(
-    [("fault", "i8"), ("index", "i8"), ("row", "i8"), ("time", "f8"), ("value", "f8")]
-    + [("work", "i8"), ("patrols", "i8"), ("patrolled_at", "f8")]
+    [
+        ("fault", "i8"),
+        ("index", "i8"),
+        ("row", "i8"),
+        ("time", "f8"),
+        ("value", "f8"),
+        ("work", "i8"),
+        ("patrols", "i8"),
+        ("patrolled_at", "f8"),
+    ]
 )
 
 
@@ -73,15 +81,13 @@ class Basis(NamedTuple):
         return self.weights.shape[2] + self.aged
 
 
-NO_BASIS = Basis(
-    np.zeros((0, 0, 0)), 0, np.inf, np.zeros(0), np.zeros((0, 0)), np.zeros(0), np.zeros(0, np.int64)
-)
+NO_BASIS = Basis(np.zeros((0, 0, 0)), 0, np.inf, np.zeros(0), np.zeros((0, 0)), np.zeros(0), np.zeros(0, np.int64))
 
 
 class Stoichiometry(NamedTuple):
-    """Reaction k adds amount[k, i] to state[index[k, i]]; short rows are padded with amounts of 0."""
+    """Reaction k adds amount[k, i] to state[variable[k, i]]; short rows are padded with amounts of 0."""
 
-    index: Indices
+    variable: Indices
     amount: Floats
 
 

@@ -22,7 +22,7 @@ _LAYERS = 256
 
 def stream_key(*labels: int) -> Words:
     """A seed and whatever tells its uses apart, as one word for each word of a stream's state."""
-    return np.random.SeedSequence(labels[0], spawn_key=labels[1:]).generate_state(4, np.uint64)
+    return np.random.SeedSequence(labels[0], spawn_key=labels[1:]).generate_state(4, np.uint64).astype(np.uint64)
 
 
 def new_streams(count: int) -> Words:
@@ -76,9 +76,7 @@ def uniform(streams: Words, clock: int) -> float:
     return _fraction(_bits(streams, clock))
 
 
-def _ziggurat(
-    edge: float, area: float, density: Callable[[float], float], inverse: Callable[[float], float]
-) -> Floats:
+def _ziggurat(edge: float, area: float, density: Callable[[float], float], inverse: Callable[[float], float]) -> Floats:
     """Widths and heights of equal-area layers under a density (Marsaglia and Tsang, 2000)."""
     widths = [area / density(edge), edge]
     while len(widths) < _LAYERS:
@@ -86,14 +84,9 @@ def _ziggurat(
     return np.array([(width, density(width)) for width in (*widths, 0.0)])
 
 
-_EXPONENTIAL = _ziggurat(
-    7.69711747013105, 0.003949659822581557, lambda x: math.exp(-x), lambda y: -math.log(y)
-)
+_EXPONENTIAL = _ziggurat(7.69711747013105, 0.003949659822581557, lambda x: math.exp(-x), lambda y: -math.log(y))
 _NORMAL = _ziggurat(
-    3.654152885361009,
-    0.004928673233974658,
-    lambda x: math.exp(-x * x / 2),
-    lambda y: math.sqrt(-2 * math.log(y)),
+    3.654152885361009, 0.004928673233974658, lambda x: math.exp(-x * x / 2), lambda y: math.sqrt(-2 * math.log(y))
 )
 
 

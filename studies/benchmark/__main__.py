@@ -40,15 +40,11 @@ def main(parts, peer_python, rounds, quick):
                     table = speed.growth(scale, rounds)
             else:
                 table = (
-                    processes.start_up(folder)
-                    if part == "start-up"
-                    else processes.whole_runs(folder, scale, rounds)
+                    processes.start_up(folder) if part == "start-up" else processes.whole_runs(folder, scale, rounds)
                 )
             print(f"## {part}\n\n{table}\n", flush=True)
             if "DIFFER" in table:
-                raise click.ClickException(
-                    "a peer's statistics differ from ours, so its ratio is not a fair one"
-                )
+                raise click.ClickException("a peer's statistics differ from ours, so its ratio is not a fair one")
 
 
 main()

@@ -69,13 +69,7 @@ def rebop(python, model, watched, t_end, seed):
         + [side.replace("+", " ").split() for side in entry["equation"].split("->")]
         for entry in document["reactions"]
     ]
-    task = {
-        "reactions": reactions,
-        "initial": document["species"],
-        "watched": watched,
-        "t_end": t_end,
-        "seed": seed,
-    }
+    task = {"reactions": reactions, "initial": document["species"], "watched": watched, "t_end": t_end, "seed": seed}
     found = _script(python, "rebop", [], task)
     if found is None:
         return None

@@ -39,37 +39,21 @@ def run(arguments, **environment):
 def start_up(folder):
     rows = [["`--help`", "", f"{statistics.median(run('--help').seconds for _ in range(3)):.2f}", ""]]
     for index, command in enumerate(
-        (
-            "simulate morris-lecar",
-            "sensitivity morris-lecar-planar --coupling cfd",
-            "sensitivity morris-lecar",
-        )
+        ("simulate morris-lecar", "sensitivity morris-lecar-planar --coupling cfd", "sensitivity morris-lecar")
     ):
         cache = folder / f"cache{index}"
         cold = run(f"{command} --replicates 20 --seed 1", COUPLEDSENS_CACHE=str(cache)).seconds
         files = set(cache.rglob("*"))
         changes = (f"--replicates 20 --seed {seed} --set I_app={95 + seed}" for seed in (2, 3, 4))
-        warm = statistics.median(
-            run(f"{command} {change}", COUPLEDSENS_CACHE=str(cache)).seconds for change in changes
-        )
-        rows.append(
-            [f"`{command} --replicates 20`", f"{cold:.1f}", f"{warm:.2f}", len(set(cache.rglob("*")) - files)]
-        )
-    return markdown(
-        ["Command", "Empty cache, s", "Warm cache, s", "Files compiled for a new seed and parameter"], rows
-    )
+        warm = statistics.median(run(f"{command} {change}", COUPLEDSENS_CACHE=str(cache)).seconds for change in changes)
+        rows.append([f"`{command} --replicates 20`", f"{cold:.1f}", f"{warm:.2f}", len(set(cache.rglob("*")) - files)])
+    return markdown(["Command", "Empty cache, s", "Warm cache, s", "Files compiled for a new seed and parameter"], rows)
 
 
 def wall_seconds(replicates, **options):
     began = time.perf_counter()
     cs.sensitivity(
-        "morris-lecar",
-        "firing_rate",
-        coupler="cfd",
-        replicates=replicates,
-        seed=1,
-        bias_check=False,
-        **options,
+        "morris-lecar", "firing_rate", coupler="cfd", replicates=replicates, seed=1, bias_check=False, **options
     )
     return time.perf_counter() - began
 
@@ -112,14 +96,8 @@ def scheduler_rows(scale):
             (time.process_time() - before[1]) / batches,
         )
     return [
-        [
-            "CPU time for a batch: the scheduler, and the client",
-            f"{1000 * scheduler:.1f} ms, {1000 * client:.1f} ms",
-        ],
-        [
-            "So the worker threads that one-second batches could keep busy",
-            f"about {1 / max(scheduler, client):.0f}",
-        ],
+        ["CPU time for a batch: the scheduler, and the client", f"{1000 * scheduler:.1f} ms, {1000 * client:.1f} ms"],
+        ["So the worker threads that one-second batches could keep busy", f"about {1 / max(scheduler, client):.0f}"],
     ]
 
 
@@ -129,8 +107,7 @@ def whole_runs(folder, scale, rounds):
     half_minute, minute = (max(20, int(seconds * scale * per_second)) for seconds in (30, 120))
     speed_ups = [wall_seconds(half_minute, jobs=1) / wall_seconds(half_minute, jobs=2) for _ in range(rounds)]
     overheads = [
-        wall_seconds(minute, checkpoint=folder / f"stored{i}") / wall_seconds(minute) - 1
-        for i in range(rounds)
+        wall_seconds(minute, checkpoint=folder / f"stored{i}") / wall_seconds(minute) - 1 for i in range(rounds)
     ]
     rows = [
         [
@@ -144,9 +121,7 @@ def whole_runs(folder, scale, rounds):
         *scheduler_rows(scale),
     ]
     for replicates in (1000, int(1e6 * scale)):
-        done = run(
-            f"sensitivity birth-death --coupling cfd --t-end 2 --replicates {replicates} --seed 1 --json"
-        )
+        done = run(f"sensitivity birth-death --coupling cfd --t-end 2 --replicates {replicates} --seed 1 --json")
         rows.append(
             [
                 f"Peak memory at {json.loads(done.printed)['results'][0]['replicates']:,} pairs",

@@ -26,15 +26,9 @@ N = 0.1 * linoid((V + 55) / 10), 0.125 * np.exp(-(V + 65) / 80)
 MODELS = {
     "morris-lecar": (
         (20, 2, -60, 100, -50),
-        [
-            (40, 4.4, 120, [(1, morris_lecar_gate(0.4, -1.2, 18))]),
-            (40, 8, -84, [(1, morris_lecar_gate(0.04, 2, 30))]),
-        ],
+        [(40, 4.4, 120, [(1, morris_lecar_gate(0.4, -1.2, 18))]), (40, 8, -84, [(1, morris_lecar_gate(0.04, 2, 30))])],
     ),
-    "hodgkin-huxley": (
-        (1, 0.3, -54.4, 10, -65),
-        [(6000, 120, 50, [(3, M), (1, H)]), (1800, 36, -77, [(4, N)])],
-    ),
+    "hodgkin-huxley": ((1, 0.3, -54.4, 10, -65), [(6000, 120, 50, [(3, M), (1, H)]), (1800, 36, -77, [(4, N)])]),
 }
 
 
@@ -51,19 +45,13 @@ def add_channel(name, segment, count, density, reversal, gates):
     for opened, state in states.items():
         for axis, (power, (opening, closing)) in enumerate(gates):
             if opened[axis] < power:
-                step = scheme.add_transition(
-                    state, states[*opened[:axis], opened[axis] + 1, *opened[axis + 1 :]]
-                )
+                step = scheme.add_transition(state, states[*opened[:axis], opened[axis] + 1, *opened[axis + 1 :]])
                 step.set_f(0, 7, h.Vector((power - opened[axis]) * opening), -120, 120)
                 step.set_f(1, 7, h.Vector((opened[axis] + 1) * closing), -120, 120)
     scheme.single(1)
     scheme.rseed(int(sys.argv[3]))
     population = getattr(h, name)(segment)
-    population.Nsingle, population.e, population.gmax = (
-        count,
-        reversal,
-        1e-3 * density / count,
-    )  # uS on 100 um^2
+    population.Nsingle, population.e, population.gmax = (count, reversal, 1e-3 * density / count)  # uS on 100 um^2
     return scheme, population
 
 
@@ -81,7 +69,5 @@ h.finitialize(start)
 began = time.process_time()
 solver.psolve(float(sys.argv[2]))
 print(
-    json.dumps(
-        {"cpu_seconds": time.process_time() - began, "voltage": voltage.to_python()[::4], "spacing": 4 * h.dt}
-    )
+    json.dumps({"cpu_seconds": time.process_time() - began, "voltage": voltage.to_python()[::4], "spacing": 4 * h.dt})
 )

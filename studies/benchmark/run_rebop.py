@@ -20,6 +20,4 @@ path = network.run(
     var_names=[task["watched"]],
     sparse=len(task["reactions"]) > 20,
 )
-print(
-    json.dumps({"cpu_seconds": time.process_time() - began, "values": path[task["watched"]].values.tolist()})
-)
+print(json.dumps({"cpu_seconds": time.process_time() - began, "values": path[task["watched"]].values.tolist()}))

@@ -21,11 +21,7 @@ def timed(function, *arguments, **options):
 def ours(model, coupling, scale, seed):
     """Whole calls are timed, with their set-up and statistics. A pair counts as two paths."""
     t_end = max(LENGTHS[model] * scale, 100) + 40
-    window = {
-        "t_end": t_end,
-        "burn_in": min(t_end / 4, 40 if model == "hodgkin-huxley" else 600),
-        "seed": seed,
-    }
+    window = {"t_end": t_end, "burn_in": min(t_end / 4, 40 if model == "hodgkin-huxley" else 600), "seed": seed}
     if coupling == "exact":
         result, seconds = timed(cs.simulate, model, "stationary_isi_mean", replicates=20, record=0, **window)
         return Timing(20 * t_end / seconds, result.table["mean"][0], result.table.std_error[0])
@@ -73,19 +69,9 @@ def against_peers(folder, python, scale, rounds):
                 lambda seed, m=model: peers.baseline(folder, m, 20 * max(LENGTHS[m] * scale, 100), seed),
             )
     for model in ("morris-lecar", "morris-lecar-planar"):
-        add(
-            model,
-            "exact",
-            "XPPAUT",
-            lambda seed, m=model: peers.xppaut(folder, m, max(3e4 * scale, 3e3), seed),
-        )
+        add(model, "exact", "XPPAUT", lambda seed, m=model: peers.xppaut(folder, m, max(3e4 * scale, 3e3), seed))
     for model, t_end in (("morris-lecar", 3e4), ("hodgkin-huxley", 600)):
-        add(
-            model,
-            "exact",
-            "NEURON",
-            lambda seed, m=model, t=t_end: peers.neuron(python, m, t * max(scale, 0.3), seed),
-        )
+        add(model, "exact", "NEURON", lambda seed, m=model, t=t_end: peers.neuron(python, m, t * max(scale, 0.3), seed))
     for model, watched, t_end in (
         (cs.load_model("gene-expression"), "P", 4e5 * scale),
         (made_up.network(), "S0", 2e3 * max(scale, 0.5)),
@@ -121,14 +107,11 @@ def growth(scale, rounds):
     costs = {label: [] for label in cases}
     for label, (model, t_end, replicates) in list(cases.items()) * rounds:
         cs.simulate(model, t_end=1e-3, replicates=2)
-        result, seconds = timed(
-            cs.simulate, model, t_end=t_end * scale, replicates=replicates, record=0, seed=1
-        )
+        result, seconds = timed(cs.simulate, model, t_end=t_end * scale, replicates=replicates, record=0, seed=1)
         costs[label].append(1e9 * seconds / result.table.jumps[0])
     reference = costs["`hodgkin-huxley`"]
     ratios = {
-        label: statistics.median(a / b for a, b in zip(own, reference, strict=True))
-        for label, own in costs.items()
+        label: statistics.median(a / b for a, b in zip(own, reference, strict=True)) for label, own in costs.items()
     }
     rows = [[label, f"{statistics.median(own):.0f}", f"{ratios[label]:.2f}"] for label, own in costs.items()]
     return markdown(["Work", "ns a jump", "Against the first row"], rows)

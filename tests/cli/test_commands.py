@@ -7,9 +7,7 @@ import pytest
 
 from coupledsens.cli import run
 
-SENSITIVITY = (
-    "output parameter coupling step estimate std_error ci_low ci_high variance replicates cpu_seconds"
-)
+SENSITIVITY = "output parameter coupling step estimate std_error ci_low ci_high variance replicates cpu_seconds"
 
 
 def strict(text):
@@ -88,11 +86,15 @@ def test_show_prints_a_file_that_gives_the_same_paths(tmp_path, capsys):
         files = ["--trajectories", f"{tmp_path}/{name}.csv", "--spike-times", f"{tmp_path}/{name}-spikes.csv"]
         assert run(["simulate", *model, "--seed", "1", "--replicates", "2", "--times", "11", *files]) == 0
     assert pd.read_csv(tmp_path / "a.csv").equals(pd.read_csv(tmp_path / "b.csv"))
-    assert len(pd.read_csv(tmp_path / "a.csv")) == 22 and set(
-        pd.read_csv(tmp_path / "a-spikes.csv").replicate
-    ) == {0, 1}
+    assert len(pd.read_csv(tmp_path / "a.csv")) == 22 and set(pd.read_csv(tmp_path / "a-spikes.csv").replicate) == {
+        0,
+        1,
+    }
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys, coupledsens.cli as c; c.run(['compare', '--help']); sys.exit(bool({'numpy', 'numba', 'pandas'} & set(sys.modules)))"
+    code = (
+        "import sys, coupledsens.cli as c; c.run(['compare', '--help']); "
+        "sys.exit(bool({'numpy', 'numba', 'pandas'} & set(sys.modules)))"
+    )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 0

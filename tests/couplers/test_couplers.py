@@ -17,20 +17,14 @@ def test_identical_parameters_give_identical_paths(name, t_end, coupling):
     sections = cs.load_model(name).to_dict()
     sections["parameters"]["idle"] = 1
     output = "average(Na_C1)" if name == "resurgent-sodium" else "final(V)"
-    result = cs.sensitivity(
-        cs.Model(**sections), output, "idle", t_end=t_end, coupler=coupling, replicates=10, seed=1
-    )
+    result = cs.sensitivity(cs.Model(**sections), output, "idle", t_end=t_end, coupler=coupling, replicates=10, seed=1)
     assert list(result.samples.iloc[:, 0] == 0) == [coupling != "independent"] * 10
 
 
 def test_cfd_has_the_exact_birth_death_variance():
     result = cs.sensitivity("birth-death", step=0.5, t_end=20, coupler=cs.CFD(), replicates=20000, seed=1)
     expected = (1 - math.exp(-2)) / (0.1 * 0.5)
-    assert_near(
-        result.table.variance[0],
-        expected,
-        expected * log_variance_error(result.samples.iloc[:, 0].to_numpy()),
-    )
+    assert_near(result.table.variance[0], expected, expected * log_variance_error(result.samples.iloc[:, 0].to_numpy()))
 
 
 @quietly
@@ -73,8 +67,6 @@ def test_random_initial_states_are_coupled(coupling):
     model = cs.Model(
         parameters={"a": 1}, channels={"K": {"count": 1000, "gates": {"n": {"opening": "a", "closing": 1}}}}
     )
-    table = cs.compare(
-        model, "final(K_open)", "a", couplers=[coupling], t_end=1e-4, replicates=150, seed=1
-    ).table
+    table = cs.compare(model, "final(K_open)", "a", couplers=[coupling], t_end=1e-4, replicates=150, seed=1).table
     assert table.variance_reduction[1] > 100
     assert_near(table.estimate[1], 250, table.std_error[1], slack=0.1)

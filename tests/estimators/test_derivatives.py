@@ -63,9 +63,7 @@ def test_counts_initial_values_and_parameters_at_zero(coupling):
     assert result.table.step[0] == 2
     assert_estimates(result, 1 / math.e)
     assert_estimates(cs.sensitivity(model, "final(y)", "shift", **options), 1 / math.e, slack=1e-4)
-    assert_estimates(
-        cs.sensitivity("two-state-channel", None, "N", step=10, **options), (1 - math.exp(-3)) / 3
-    )
+    assert_estimates(cs.sensitivity("two-state-channel", None, "N", step=10, **options), (1 - math.exp(-3)) / 3)
 
 
 def test_a_rate_at_zero_gets_a_one_sided_difference_or_a_refusal():
@@ -79,6 +77,7 @@ def test_a_rate_at_zero_gets_a_one_sided_difference_or_a_refusal():
         cs.sensitivity("two-state-channel", parameters="N", step=0.5)
 
 
+@quietly
 @pytest.mark.parametrize("coupling", ["cfd", "crp"])
 def test_second_and_mixed_derivatives(coupling):
     options = {
@@ -96,21 +95,12 @@ def test_second_and_mixed_derivatives(coupling):
 @quietly
 def test_four_membranes_share_the_split_coupling():
     model = cs.load_model("morris-lecar").with_parameters(N_K=2, N_Ca=2)
-    options = {
-        "burn_in": 500,
-        "t_end": 20500,
-        "coupler": "cfd",
-        "replicates": 200,
-        "bias_check": False,
-        "seed": 1,
-    }
+    options = {"burn_in": 500, "t_end": 20500, "coupler": "cfd", "replicates": 200, "bias_check": False, "seed": 1}
     paths = cs.sensitivity(
         model, "firing_rate", ["I_app", "C"], order=2, step={"I_app": 20, "C": 6}, **options
     ).samples.filter(regex=r"\(I_app\)d\(C\).* at ")
     for column, (current, capacitance) in zip(paths, [(90, 17), (90, 23), (110, 17), (110, 23)], strict=True):
-        truth = cs.density(
-            model.with_parameters(I_app=current, C=capacitance), "firing_rate", cells=500
-        ).table.value[0]
+        truth = cs.density(model.with_parameters(I_app=current, C=capacitance), "firing_rate", cells=500).table.value[0]
         assert abs(paths[column].mean() - truth) < 4 * paths[column].sem() < 0.01 * truth
 
 
@@ -118,8 +108,7 @@ def test_four_membranes_share_the_split_coupling():
 def test_all_parameters_are_ranked_by_elasticity():
     model = network(("-> X", "a^2 * b / c^3"), species={"X": 0}, parameters={"a": 10, "b": 2, "c": 1})
     single, joint = (
-        cs.sensitivity(model, None, "all", t_end=1, coupler="cfd", simultaneous=s, seed=1).table
-        for s in (False, True)
+        cs.sensitivity(model, None, "all", t_end=1, coupler="cfd", simultaneous=s, seed=1).table for s in (False, True)
     )
     assert list(joint.parameter) == ["c", "a", "b"]
     assert ((joint.elasticity_low < [-3, 2, 1]) & (joint.elasticity_high > [-3, 2, 1])).all()
@@ -129,9 +118,9 @@ def test_all_parameters_are_ranked_by_elasticity():
 
 
 def test_control_variates_cut_the_variance_of_a_firing_rate_fivefold():
-    table = cs.compare(
-        "morris-lecar", "firing_rate", step=1, couplers=["cfd"], replicates=400, seed=1
-    ).table.set_index("coupling")
+    table = cs.compare("morris-lecar", "firing_rate", step=1, couplers=["cfd"], replicates=400, seed=1).table.set_index(
+        "coupling"
+    )
     assert table.variance["cfd"] > 5 * table.variance["cfd+cv"]
     assert abs(table.estimate["cfd+cv"] - 0.0956) < 4 * table.std_error["cfd+cv"]
 
@@ -140,14 +129,7 @@ def test_control_variates_cut_the_variance_of_a_firing_rate_fivefold():
 def test_the_martingales_of_every_engine_leave_the_mean_alone(options):
     model = cs.load_model("morris-lecar").with_parameters(N_K=5, N_Ca=5)
     result = cs.simulate(
-        model,
-        "firing_rate",
-        burn_in=1000,
-        t_end=11000,
-        replicates=200,
-        control_variates=True,
-        seed=1,
-        **options,
+        model, "firing_rate", burn_in=1000, t_end=11000, replicates=200, control_variates=True, seed=1, **options
     )
     assert_estimates(result, 9.9662, power=0.002)
 
@@ -174,14 +156,9 @@ def test_the_automatic_interval_covers_the_derivative():
 
 def test_the_automatic_mode_explains_itself_and_ignores_the_number_of_jobs():
     one, two = (
-        cs.sensitivity("morris-lecar", "firing_rate", burn_in=600, precision="5%", jobs=jobs, seed=1)
-        for jobs in (1, 2)
+        cs.sensitivity("morris-lecar", "firing_rate", burn_in=600, precision="5%", jobs=jobs, seed=1) for jobs in (1, 2)
     )
-    assert (
-        one.samples.equals(two.samples)
-        and one.table.estimate[0] == two.table.estimate[0]
-        and one.notes == two.notes
-    )
+    assert one.samples.equals(two.samples) and one.table.estimate[0] == two.table.estimate[0] and one.notes == two.notes
     assert_estimates(one, 0.0956, power=0.03, slack=0.005)
     assert "variance times cost" in one.notes[0] and "the step is" in one.notes[1] and not one.warnings
 

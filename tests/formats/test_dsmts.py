@@ -56,10 +56,9 @@ def test_means_and_standard_deviations(case, driver):
         z, y = scores.mean(axis=0) * count**0.5, ((scores**2).mean(axis=0) - 1) * (count / 2) ** 0.5
         if FULL:
             print(
-                f"\nDSMTS {case} {driver} {species}: of {len(z)} times, Z misses {(abs(z) >= 3).sum()}, Y misses {(abs(y) >= 5).sum()}"
+                f"\nDSMTS {case} {driver} {species}: of {len(z)} times, Z misses {(abs(z) >= 3).sum()}, Y "
+                f"misses {(abs(y) >= 5).sum()}"
             )
         # The suite expects a few misses of its bounds. These allow for 51 times, and for skewed counts.
         assert (abs(z) < 4.5).all()
-        assert (abs(y) < 5 * np.maximum(1, (scores**2).std(axis=0) / 2**0.5)).all() or (
-            case == "00003" and not FULL
-        )
+        assert (abs(y) < 5 * np.maximum(1, (scores**2).std(axis=0) / 2**0.5)).all() or (case == "00003" and not FULL)

@@ -2,9 +2,7 @@ import pytest
 
 import coupledsens as cs
 
-TEXT = (
-    'description = "5 µm, café"\n[parameters]\nk = -2.5\n[continuous.V]\ninitial = 1\nderivative = "k - V"\n'
-)
+TEXT = 'description = "5 µm, café"\n[parameters]\nk = -2.5\n[continuous.V]\ninitial = 1\nderivative = "k - V"\n'
 
 
 @pytest.mark.parametrize(

@@ -14,8 +14,14 @@ def math_of(formula):
 
 
 def reaction(law, reversible="false", local=""):
-    sides = '<listOfReactants><speciesReference species="A"/></listOfReactants><listOfProducts><speciesReference species="B"/></listOfProducts>'
-    return f'<listOfReactions><reaction id="turn" reversible="{reversible}">{sides}<kineticLaw>{math_of(law)}{local}</kineticLaw></reaction></listOfReactions>'
+    sides = (
+        '<listOfReactants><speciesReference species="A"/></listOfReactants><listOfProducts><speciesReference '
+        'species="B"/></listOfProducts>'
+    )
+    return (
+        '<listOfReactions><reaction id="turn" '
+        f'reversible="{reversible}">{sides}<kineticLaw>{math_of(law)}{local}</kineticLaw></reaction></listOfReactions>'
+    )
 
 
 @pytest.fixture
@@ -24,7 +30,8 @@ def load(tmp_path):
         (path := tmp_path / "model.xml").write_text(f"""<?xml version="1.0" encoding="UTF-8"?>
 <sbml xmlns="http://www.sbml.org/sbml/level2/version4" level="2" version="4"><model id="m">{functions}
 <listOfCompartments><compartment id="cell" size="2"/></listOfCompartments>
-<listOfSpecies><species id="A" compartment="cell" initialConcentration="30"/><species id="B" compartment="cell" initialAmount="0"/></listOfSpecies>
+<listOfSpecies><species id="A" compartment="cell" initialConcentration="30"/>
+<species id="B" compartment="cell" initialAmount="0"/></listOfSpecies>
 <listOfParameters><parameter id="k" value="1"/><parameter id="t" value="0" constant="false"/></listOfParameters>
 {rest}</model></sbml>""")
         return cs.load_model(path)
@@ -33,17 +40,17 @@ def load(tmp_path):
 
 
 def test_concentrations_functions_and_local_parameters(load):
-    function = f'<listOfFunctionDefinitions><functionDefinition id="law">{math_of("lambda(k, x, k * x)")}</functionDefinition></listOfFunctionDefinitions>'
+    function = (
+        "<listOfFunctionDefinitions><functionDefinition "
+        f'id="law">{math_of("lambda(k, x, k * x)")}</functionDefinition></listOfFunctionDefinitions>'
+    )
     model = load(
-        reaction(
-            "cell * law(k, A)", local='<listOfParameters><parameter id="k" value="0.5"/></listOfParameters>'
-        ),
+        reaction("cell * law(k, A)", local='<listOfParameters><parameter id="k" value="0.5"/></listOfParameters>'),
         function,
     )
     assert_estimates(cs.simulate(model, "final(A)", t_end=2, replicates=2000, seed=1), 60 / math.e)
     assert_estimates(
-        cs.sensitivity(model, "final(A)", "turn_k", t_end=2, coupler="cfd", replicates=4000, seed=1),
-        -120 / math.e,
+        cs.sensitivity(model, "final(A)", "turn_k", t_end=2, coupler="cfd", replicates=4000, seed=1), -120 / math.e
     )
 
 
@@ -52,15 +59,21 @@ def test_a_reversible_reaction_has_the_noise_of_both_directions(load):
     result = cs.simulate(model, ["final(B)", "final((B - 40)^2)"], t_end=10, replicates=2000, seed=1)
     assert_estimates(result, 40, 60 * 2 / 9)  # binomial
     converted = cs.Model(**tomllib.loads(model.to_toml()))
-    assert cs.simulate(
-        converted, result.settings["outputs"], t_end=10, replicates=2000, seed=1
-    ).samples.equals(result.samples)
+    assert cs.simulate(converted, result.settings["outputs"], t_end=10, replicates=2000, seed=1).samples.equals(
+        result.samples
+    )
 
 
 def test_rules_initial_assignments_and_events(load):
-    start = f'<listOfInitialAssignments><initialAssignment symbol="k">{math_of("A / 10 + time")}</initialAssignment></listOfInitialAssignments>'
+    start = (
+        f'<listOfInitialAssignments><initialAssignment symbol="k">{math_of("A / 10 + time")}</initialAssignment>'
+        "</listOfInitialAssignments>"
+    )
     rule = f'<listOfRules><rateRule variable="t">{math_of("k")}</rateRule></listOfRules>'
-    assignment = f'<listOfEventAssignments><eventAssignment variable="B">{math_of("time")}</eventAssignment></listOfEventAssignments>'
+    assignment = (
+        f'<listOfEventAssignments><eventAssignment variable="B">{math_of("time")}</eventAssignment>'
+        "</listOfEventAssignments>"
+    )
     event = f"<listOfEvents><event><trigger>{math_of('t > 6')}</trigger>{assignment}</event></listOfEvents>"
     means = cs.simulate(load(start + rule + event), ["final(t_)", "final(B)"], t_end=3).table["mean"]
     assert list(means) == pytest.approx([9, 4])  # a concentration of 2, in a size of 2
@@ -69,10 +82,7 @@ def test_rules_initial_assignments_and_events(load):
 @pytest.mark.parametrize(
     ("part", "message"),
     [
-        (
-            f"<listOfRules><algebraicRule>{math_of('t - 1')}</algebraicRule></listOfRules>",
-            r"algebraicRule \(line 6\)",
-        ),
+        (f"<listOfRules><algebraicRule>{math_of('t - 1')}</algebraicRule></listOfRules>", r"algebraicRule \(line 7\)"),
         (reaction("delay(A, 1)"), "reaction 'turn'.*delay"),
         (reaction("k * ln(A / B)", "true"), "reaction 'turn'.*reversible"),
         (reaction("k - cell", "true"), "reaction 'turn'.*reversible"),
@@ -81,7 +91,8 @@ def test_rules_initial_assignments_and_events(load):
         (reaction("unknown * A"), "'unknown' is not defined"),
         (
             f'<listOfEvents><event id="late"><trigger>{math_of("time > 1")}</trigger><delay>{math_of("1")}</delay>'
-            f'<listOfEventAssignments><eventAssignment variable="B">{math_of("1")}</eventAssignment></listOfEventAssignments></event></listOfEvents>',
+            f'<listOfEventAssignments><eventAssignment variable="B">{math_of("1")}</eventAssignment>'
+            "</listOfEventAssignments></event></listOfEvents>",
             "event 'late'.*delay",
         ),
     ],

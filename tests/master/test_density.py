@@ -47,9 +47,7 @@ def test_channels_at_a_time_are_binomial():
 
 
 def test_a_telegraph_process_has_a_beta_density():
-    model = network(
-        ("-> X", "3 * (1 - X)"), ("X ->", "2 * X"), species={"X": 0}, continuous={"y": flow(0.5, "X - y")}
-    )
+    model = network(("-> X", "3 * (1 - X)"), ("X ->", "2 * X"), species={"X": 0}, continuous={"y": flow(0.5, "X - y")})
     result = cs.density(model, ["final(y)", "final(y^2)"])
     np.testing.assert_allclose(result.table.value, [0.6, 0.4], rtol=1e-5)
     marginal = result.density.groupby("y").density.sum()

@@ -118,9 +118,7 @@ def test_compiled_functions_agree_with_numpy():
     ]
     calls += ["acosh(1 + x)", "tanh(x / 9)", "exprel(x / 9)", "x^3", "x > y or x == y"]
     model = cs.Model(continuous={"x": flow(0.6, 0), "y": flow(1.1, 0)})
-    result = cs.simulate(
-        model, [f"{kind}({call})" for kind in ("final", "average") for call in calls], t_end=1
-    )
+    result = cs.simulate(model, [f"{kind}({call})" for kind in ("final", "average") for call in calls], t_end=1)
     np.testing.assert_allclose(*result.table["mean"].to_numpy().reshape(2, -1), rtol=1e-13)
 
 

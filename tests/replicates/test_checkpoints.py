@@ -37,9 +37,7 @@ def numbers(rows):
 )
 def test_a_run_killed_at_any_moment_resumes_to_the_same_numbers(options, tmp_path):
     whole = cs.sensitivity("gene-expression", seed=3, batch_size=50, checkpoint=tmp_path / "whole", **options)
-    flags = [
-        word for key, value in options.items() for word in (f"--{key.replace('coupler', 'coupling')}", value)
-    ]
+    flags = [word for key, value in options.items() for word in (f"--{key.replace('coupler', 'coupling')}", value)]
     arguments = [
         "sensitivity",
         "gene-expression",
@@ -77,10 +75,7 @@ def test_more_replicates_extend_a_run_and_an_unseeded_one_resumes(tmp_path):
     [
         ({"t_end": 40}, "t_end is 50.0 there and 40.0 here"),
         ({"seed": 2}, "seed is 1 there and 2 here"),
-        (
-            {"model": cs.load_model("birth-death").with_parameters(death=0.2)},
-            "model.parameters.death is 0.1 there",
-        ),
+        ({"model": cs.load_model("birth-death").with_parameters(death=0.2)}, "model.parameters.death is 0.1 there"),
     ],
 )
 def test_another_runs_checkpoint_is_refused_untouched(change, message, tmp_path):
@@ -91,9 +86,7 @@ def test_another_runs_checkpoint_is_refused_untouched(change, message, tmp_path)
     assert contents(tmp_path) == stored
 
 
-@pytest.mark.parametrize(
-    "damage", [lambda data: data[:500], lambda data: data[:1500] + b"\xff" * 700 + data[2200:]]
-)
+@pytest.mark.parametrize("damage", [lambda data: data[:500], lambda data: data[:1500] + b"\xff" * 700 + data[2200:]])
 def test_a_damaged_batch_is_computed_again(damage, tmp_path):
     whole = small(tmp_path)
     batches(tmp_path)[1].write_bytes(damage(batches(tmp_path)[1].read_bytes()))

@@ -53,9 +53,7 @@ def test_the_page_is_complete_and_self_contained(hostile):
 
 def test_the_fitted_orders_are_those_of_theory(hostile):
     orders = hostile.sweeps()["order"].set_index("coupling").order
-    assert orders["independent"] == pytest.approx(-2, abs=0.15) and orders["cfd"] == pytest.approx(
-        -1, abs=0.25
-    )
+    assert orders["independent"] == pytest.approx(-2, abs=0.15) and orders["cfd"] == pytest.approx(-1, abs=0.25)
 
 
 @pytest.mark.parametrize(("suffix", "mark"), [("png", b"PNG"), ("svg", b"<svg"), ("pdf", b"%PDF")])
@@ -75,17 +73,14 @@ def test_in_a_browser_every_image_loads_and_a_phone_needs_no_sideways_scrolling(
         const page = this.contentDocument, root = page.documentElement;
         document.title = [page.images.length > 5, [...page.images].every(image => image.naturalWidth > 0),
                           root.scrollWidth <= root.clientWidth, page.scripts.length].join()"></iframe>""")
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
+    flags = (
+        "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
+        "--disable-component-update --disable-sync"
+    )
     flags += " --allow-file-access-from-files --dump-dom" + " --no-sandbox" * (
         hasattr(os, "geteuid") and os.geteuid() == 0
     )
-    command = [
-        BROWSER,
-        *flags.split(),
-        f"--user-data-dir={tmp_path}/profile",
-        (tmp_path / "frame.html").as_uri(),
-    ]
+    command = [BROWSER, *flags.split(), f"--user-data-dir={tmp_path}/profile", (tmp_path / "frame.html").as_uri()]
     assert (
-        "<title>true,true,true,0</title>"
-        in subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
+        "<title>true,true,true,0</title>" in subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
     )

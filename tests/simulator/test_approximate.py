@@ -43,13 +43,7 @@ def test_the_open_count_under_voltage_clamp(options, variance):
 
 def test_shielding_keeps_few_channels_positive_and_unbiased():
     result = cs.simulate(
-        CLAMPED.with_parameters(N=2),
-        "final(K_open)",
-        t_end=5,
-        method="shielded",
-        replicates=8000,
-        record=50,
-        seed=1,
+        CLAMPED.with_parameters(N=2), "final(K_open)", t_end=5, method="shielded", replicates=8000, record=50, seed=1
     )
     states = result.trajectories.filter(like="K_n")
     assert (states >= 0).all(axis=None) and np.allclose(states.sum(axis=1), 2)
@@ -80,9 +74,7 @@ def test_langevin_warns_of_forty_calcium_channels():
 
 def test_multilevel_is_unbiased_where_its_coarse_level_is_not():
     model = cs.load_model("birth-death").with_parameters(birth=2000)
-    result = cs.simulate(
-        model, ["final(X)", "average(X)"], t_end=10, method="multilevel", precision=2, seed=1
-    )
+    result = cs.simulate(model, ["final(X)", "average(X)"], t_end=10, method="multilevel", precision=2, seed=1)
     assert_estimates(result, 20000 * (1 - math.exp(-1)), 20000 * math.exp(-1), power=2e-4)
     assert abs(result.levels["mean"][0] - result.table["mean"][0]) > 20 * result.table.std_error[0]
     assert (result.table.ci_high - result.table["mean"] <= 2).all() and not result.approximate

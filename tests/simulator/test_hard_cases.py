@@ -32,12 +32,7 @@ def test_an_extinct_path_runs_on(method):
 @each_solver
 @pytest.mark.parametrize(
     "stimulus",
-    [
-        "pulse(t, 500, 500.5)",
-        "(t >= 500) * (t < 500.5)",
-        "(abs(t - 500.25) < 0.25)",
-        "pulse(t % 300, 200, 200.5)",
-    ],
+    ["pulse(t, 500, 500.5)", "(t >= 500) * (t < 500.5)", "(abs(t - 500.25) < 0.25)", "pulse(t % 300, 200, 200.5)"],
 )
 def test_no_step_passes_over_a_stimulus(stimulus, method):
     model = cs.Model(continuous={"V": flow(0, f"-V + 100 * {stimulus}")})
@@ -45,14 +40,18 @@ def test_no_step_passes_over_a_stimulus(stimulus, method):
     assert path.V[0] == pytest.approx(100 * (1 - math.exp(-0.5)), rel=1e-5)
 
 
+@each_solver
+def test_no_step_passes_over_a_smooth_brief_stimulus(method):
+    model = cs.Model(continuous={"charge": flow(0, "exp(-((t - 700) / 0.01)^2)")})
+    assert cs.simulate(model, t_end=1000, method=method).table["mean"][0] == pytest.approx(
+        0.01 * math.pi**0.5, rel=1e-4
+    )
+
+
 @pytest.mark.parametrize("method", ["exact", "rtc", "mean-field"])
 @pytest.mark.parametrize(
     ("peak", "area"),
-    [
-        ("exp(-((V - 3) / 0.001)^2)", math.pi**0.5),
-        ("(abs(V - 3) < 0.001)", 2),
-        ("1 / cosh((V - 3) / 0.001)", math.pi),
-    ],
+    [("exp(-((V - 3) / 0.001)^2)", math.pi**0.5), ("(abs(V - 3) < 0.001)", 2), ("1 / cosh((V - 3) / 0.001)", math.pi)],
 )
 def test_no_bound_or_quadrature_misses_a_narrow_peak(peak, area, method):
     model = network(("-> X", f"0.1 + 14000 * {peak}"), species={"X": 0}, continuous={"V": flow(0, "10 - V")})
@@ -70,14 +69,11 @@ def test_mass_action_stops_and_a_careless_propensity_is_named(method):
 
 @each_method
 @pytest.mark.parametrize(
-    ("propensity", "fault"),
-    [("1 - t", r"negative.*t = 1,"), ("sqrt(1 - t)", r"nan.*t = 1,"), ("2.5 - X", "negative")],
+    ("propensity", "fault"), [("1 - t", r"negative.*t = 1,"), ("sqrt(1 - t)", r"nan.*t = 1,"), ("2.5 - X", "negative")]
 )
 def test_a_bad_propensity_is_named_with_time_replicate_and_seed(propensity, fault, method):
     with pytest.raises(cs.RunError, match=rf"reaction '-> X'.*{fault}.* replicate 0, seed 5"):
-        cs.simulate(
-            network(("-> X", propensity), species={"X": 0}), t_end=200, method=method, replicates=1, seed=5
-        )
+        cs.simulate(network(("-> X", propensity), species={"X": 0}), t_end=200, method=method, replicates=1, seed=5)
 
 
 @each_solver
@@ -96,9 +92,7 @@ def test_an_explosion_stops_at_the_jump_limit():
 @each_method
 @pytest.mark.parametrize("model", ["morris-lecar", "morris-lecar-planar", "birth-death"])
 def test_recording_changes_no_path(model, method):
-    few, many = (
-        cs.simulate(model, t_end=1000, times=n, method=method, replicates=3, seed=1) for n in (2, 1001)
-    )
+    few, many = (cs.simulate(model, t_end=1000, times=n, method=method, replicates=3, seed=1) for n in (2, 1001))
     assert few.samples.equals(many.samples)
     assert (few.trajectories.iloc[-1] == many.trajectories.iloc[-1]).all()
 
@@ -122,20 +116,14 @@ def test_integrate_and_fire(method):
     )
     found = cs.simulate(model, t_end=7, method=method).spike_times.t
     np.testing.assert_allclose(found, math.log(2) * np.arange(1, 11), rtol=1e-5)
-    assert cs.sensitivity(model, "isi_mean", "drive", t_end=7, method=method).table.estimate[
-        0
-    ] == pytest.approx(-0.5, rel=1e-3)
+    assert cs.sensitivity(model, "isi_mean", "drive", t_end=7, method=method).table.estimate[0] == pytest.approx(
+        -0.5, rel=1e-3
+    )
 
 
 @quietly
 def test_events_cascade_and_bad_ones_are_named():
-    events = [
-        {"when": "t == 1", "set": {"A": "B + 1", "B": "A + 5"}},
-        {"when": "B > 4", "set": {"A": "10 * A"}},
-    ]
-    assert list(cs.simulate(cs.Model(species={"A": 0, "B": 0}, events=events), t_end=1).table["mean"]) == [
-        10,
-        5,
-    ]
+    events = [{"when": "t == 1", "set": {"A": "B + 1", "B": "A + 5"}}, {"when": "B > 4", "set": {"A": "10 * A"}}]
+    assert list(cs.simulate(cs.Model(species={"A": 0, "B": 0}, events=events), t_end=1).table["mean"]) == [10, 5]
     with pytest.raises(cs.RunError, match=r"set A to 0\.5"):
         cs.simulate(cs.Model(species={"A": 0}, events=[{"when": "t > 1", "set": {"A": 0.5}}]), t_end=2)

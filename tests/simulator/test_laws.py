@@ -58,28 +58,19 @@ def test_fast_paths_are_found_from_the_expressions():
 def test_morris_lecar_has_the_master_equations_law(channels, method, fast_paths):
     replicates = 200 if fast_paths else 30
     result = cs.simulate(
-        morris_lecar(channels),
-        STATIONARY,
-        method=method,
-        fast_paths=fast_paths,
-        replicates=replicates,
-        **WINDOW,
+        morris_lecar(channels), STATIONARY, method=method, fast_paths=fast_paths, replicates=replicates, **WINDOW
     )
     assert_estimates(result, *TABLE[channels])
 
 
-@pytest.mark.parametrize(
-    ("current", "truths"), [(100, (10.8106, 92.502, 891.82)), (75, (6.6809, 149.681, 6494.2))]
-)
+@pytest.mark.parametrize(("current", "truths"), [(100, (10.8106, 92.502, 891.82)), (75, (6.6809, 149.681, 6494.2))])
 def test_the_planar_model(current, truths):
     model = cs.load_model("morris-lecar-planar").with_parameters(I_app=current)
     assert_estimates(cs.simulate(model, STATIONARY, replicates=80, **WINDOW), *truths)
 
 
 def test_hodgkin_huxley_agrees_with_the_c_baseline():
-    result = cs.simulate(
-        "hodgkin-huxley", "stationary_isi_mean", burn_in=50, t_end=550, replicates=16, seed=1
-    )
+    result = cs.simulate("hodgkin-huxley", "stationary_isi_mean", burn_in=50, t_end=550, replicates=16, seed=1)
     assert_estimates(result, 15.70, power=0.02, slack=0.005)
 
 
@@ -99,9 +90,7 @@ def test_both_marginals_of_a_hybrid_pair(coupling, fast_paths):
 @pytest.mark.parametrize("coupling", COUPLINGS)
 def test_both_marginals_of_a_network_pair(coupling):
     options = {"step": 4, "t_end": 10, "replicates": 4000, "seed": 1}
-    result = cs.sensitivity(
-        "birth-death", ["final(X)", "final(X * (X - 1))"], "birth", coupler=coupling, **options
-    )
+    result = cs.sensitivity("birth-death", ["final(X)", "final(X * (X - 1))"], "birth", coupler=coupling, **options)
     low, high = (birth / 0.1 * (1 - math.exp(-1)) for birth in (8, 12))
     assert_marginals(result, low, high, low**2, high**2)
 
@@ -112,12 +101,7 @@ def sodium_generator(v, epsilon):
     steps = [(i - 1, i, (5 - i) * a, i * b) for i in range(1, 5)]
     steps += [(6 + i, 7 + i, (5 - i) * a * u, i * b * w) for i in range(1, 5)]
     steps += [(j, 7 + j, 0.005 * u**j, 0.5 * w**j) for j in range(5)]
-    steps += [
-        (4, 5, 150, 40),
-        (11, 12, 150, 40),
-        (5, 12, 0.75, 0.005),
-        (5, 6, epsilon, 0.03 * math.exp(-v / 25)),
-    ]
+    steps += [(4, 5, 150, 40), (11, 12, 150, 40), (5, 12, 0.75, 0.005), (5, 6, epsilon, 0.03 * math.exp(-v / 25))]
     rates = np.zeros((13, 13))
     for source, target, forward, back in steps:
         rates[source, target], rates[target, source] = forward, back
@@ -137,14 +121,10 @@ def test_resurgent_sodium_follows_the_matrix_exponential(driver):
     )
     if driver in METHODS:
         p = open_probability()
-        result = cs.simulate(
-            model, ["final(Na_open)", f"final((Na_open - {20 * p})^2)"], method=driver, **options
-        )
+        result = cs.simulate(model, ["final(Na_open)", f"final((Na_open - {20 * p})^2)"], method=driver, **options)
         assert_estimates(result, 20 * p, 20 * p * (1 - p))
     else:
-        result = cs.sensitivity(
-            model, "final(Na_open)", "epsilon", step=1, coupler=driver, bias_check=False, **options
-        )
+        result = cs.sensitivity(model, "final(Na_open)", "epsilon", step=1, coupler=driver, bias_check=False, **options)
         assert_marginals(result, 20 * open_probability(1.25), 20 * open_probability(2.25))
 
 
@@ -156,13 +136,10 @@ def test_gene_expression():
 
 def test_the_tree_of_a_large_network_has_the_general_law():
     reactions = [
-        {"equation": f"S{i} + S{(i + 1) % 9} -> S{(i + 4) % 9}", "rate_constant": 0.01 * (i + 1)}
-        for i in range(9)
+        {"equation": f"S{i} + S{(i + 1) % 9} -> S{(i + 4) % 9}", "rate_constant": 0.01 * (i + 1)} for i in range(9)
     ]
     reactions += [
-        {"equation": e.format(i), "rate_constant": k}
-        for i in range(9)
-        for e, k in (("-> S{}", 9), ("2 S{} ->", 0.05))
+        {"equation": e.format(i), "rate_constant": k} for i in range(9) for e, k in (("-> S{}", 9), ("2 S{} ->", 0.05))
     ]
     model = cs.Model(species={f"S{i}": 3 for i in range(9)}, reactions=reactions)
     fast, general = (
@@ -174,9 +151,7 @@ def test_the_tree_of_a_large_network_has_the_general_law():
 def test_averages_on_a_fast_path_have_the_general_law():
     outputs = ["average(V)", "average(K_open * V)", "final(Ca_open)"]
     fast, general = (
-        cs.simulate(
-            morris_lecar(5), outputs, t_end=500, burn_in=0, replicates=800, fast_paths=f, seed=int(f)
-        ).table
+        cs.simulate(morris_lecar(5), outputs, t_end=500, burn_in=0, replicates=800, fast_paths=f, seed=int(f)).table
         for f in (True, False)
     )
     assert (abs(fast["mean"] - general["mean"]) < 4 * np.hypot(fast.std_error, general.std_error)).all()
@@ -184,20 +159,12 @@ def test_averages_on_a_fast_path_have_the_general_law():
 
 @quietly
 @settings(max_examples=20)
-@given(
-    st.integers(1, 60),
-    st.integers(1, 60),
-    st.floats(-5, 30),
-    st.sampled_from(COUPLINGS),
-    st.integers(0, 2**32),
-)
+@given(st.integers(1, 60), st.integers(1, 60), st.floats(-5, 30), st.sampled_from(COUPLINGS), st.integers(0, 2**32))
 def test_channels_are_conserved(sodium, potassium, current, coupling, seed):
     model = cs.load_model("hodgkin-huxley").with_parameters(N_Na=sodium, N_K=potassium, I_app=current)
     states = [[f"Na_m{m}h{h}" for m in range(4) for h in range(2)], [f"K_n{n}" for n in range(5)]]
     outputs = [f"final({' + '.join(f'abs({state})' for state in own)})" for own in states]
-    result = cs.sensitivity(
-        model, outputs, "g_K", t_end=5, coupler=coupling, replicates=3, seed=seed, bias_check=False
-    )
+    result = cs.sensitivity(model, outputs, "g_K", t_end=5, coupler=coupling, replicates=3, seed=seed, bias_check=False)
     assert (result.samples.filter(like=" at ") == [sodium, sodium, potassium, potassium]).all(axis=None)
 
 

@@ -65,9 +65,7 @@ def switch_path(method, openings):
 
         def hazard(s, x=x, rest=rest, gap=v - rest, target=target):
             first, second = -math.expm1(-s), -math.expm1(-2 * s) / 2
-            return (
-                rest**2 * s + 2 * rest * gap * first + gap**2 * second if x else rest * s + gap * first
-            ) - target
+            return (rest**2 * s + 2 * rest * gap * first + gap**2 * second if x else rest * s + gap * first) - target
 
         wait = brentq(hazard, 0, 50, xtol=1e-15)
         if len(times) == openings:
@@ -83,14 +81,7 @@ def test_jump_times_match_and_their_error_falls_with_the_tolerance(method):
     errors = []
     for tolerance in (1e-4, 1e-7, 1e-10):
         found = cs.simulate(
-            SWITCH,
-            "spike_count",
-            t_end=t_end,
-            method=method,
-            tolerance=tolerance,
-            replicates=1,
-            seed=7,
-            **counter,
+            SWITCH, "spike_count", t_end=t_end, method=method, tolerance=tolerance, replicates=1, seed=7, **counter
         )
         errors.append(abs(found.spike_times.t - times).max())
         assert errors[-1] < 200 * tolerance
@@ -104,9 +95,7 @@ def test_the_tabulated_path_is_the_general_simulators(model, method):
     fast = cs.simulate(model, "final(V)", tolerance=1e-8, **options).samples
     general = cs.simulate(model, "final(V)", tolerance=1e-11, fast_paths=False, **options).samples
     np.testing.assert_allclose(fast, general, rtol=1e-4)
-    assert not fast.equals(
-        cs.simulate(model, "final(V)", tolerance=1e-8, fast_paths=False, **options).samples
-    )
+    assert not fast.equals(cs.simulate(model, "final(V)", tolerance=1e-8, fast_paths=False, **options).samples)
 
 
 def test_piecewise_constant_reads_the_same_poisson_points():
@@ -114,11 +103,8 @@ def test_piecewise_constant_reads_the_same_poisson_points():
     first = draws(EXPONENTIAL, 1)[0]
     options = {"t_end": 20, "replicates": 1, "seed": 7, "spike_variable": "X", "spike_threshold": 1}
     exact, frozen = (
-        cs.simulate(model, "first_spike_time", method=method, **options)
-        for method in ("rtc", "piecewise-constant")
+        cs.simulate(model, "first_spike_time", method=method, **options) for method in ("rtc", "piecewise-constant")
     )
     assert exact.table["mean"][0] == pytest.approx(math.sqrt(1 + 2 * first) - 1)
     assert frozen.table["mean"][0] == pytest.approx(first)
-    assert (
-        frozen.approximate and "APPROXIMATE" in repr(frozen) and frozen.to_dict()["results"][0]["approximate"]
-    )
+    assert frozen.approximate and "APPROXIMATE" in repr(frozen) and frozen.to_dict()["results"][0]["approximate"]

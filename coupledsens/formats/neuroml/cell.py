@@ -50,17 +50,11 @@ class _Cell:
                 if ion not in _SUFFIX or self.pools.setdefault(ion, species) is not species:
                     raise InputError(f"{species}: only one pool each of the ions ca and ca2 can be simulated")
         self.voltage = name(self.builder.fresh("V"))
-        self.area = self.builder.expression(
-            self.builder.fresh("area"), number(self.compartment.area)
-        ) * number(1e-8)
+        self.area = self.builder.expression(self.builder.fresh("area"), number(self.compartment.area)) * number(1e-8)
         self.builder.sections["units"] |= {"V": "mV", "area": "um^2"}
         self.inside = {ion: name(self.builder.fresh(f"{ion}_conc")) for ion in self.pools}
         self.outside = {ion: name(self.builder.fresh(f"{ion}_outside")) for ion in self.pools}
-        self.context: Context = {
-            "v": self.voltage,
-            "temperature": self._temperature,
-            "surfaceArea": self.area,
-        }
+        self.context: Context = {"v": self.voltage, "temperature": self._temperature, "surfaceArea": self.area}
         for ion, suffix in _SUFFIX.items():
             if ion in self.pools:
                 self.context = {
@@ -90,31 +84,25 @@ class _Cell:
             sections["units"]["temperature"] = "degC"
             if kelvin is None:
                 sections["notes"].append(
-                    f"the file gives no temperature, so the parameter `temperature` starts at {_DEFAULT_CELSIUS} C; change it with --set"
+                    "the file gives no temperature, so the parameter `temperature` starts at "
+                    f"{_DEFAULT_CELSIUS} C; change it with --set"
                 )
         return name("temperature") + number(ZERO_CELSIUS)
 
     def sections(self) -> Document:
         builder, cell = self.builder, self.experiment.cell
-        capacitance = builder.parameter(
-            "C_m", self._only("specificCapacitance"), "value", "specificCapacitance"
-        )
+        capacitance = builder.parameter("C_m", self._only("specificCapacitance"), "value", "specificCapacitance")
         start = number(attribute(self._only("initMembPotential"), "value", "voltage"))
         builder.variable("V", start, ZERO)  # first among the variables; its derivative follows
         by_ion = defaultdict(list)
         for density in self._present(self.membrane, *_CURRENTS):
             by_ion[density.get("ion")].append(self._current(density))
         for ion, species in self.pools.items():
-            self._pool(
-                ion, species, {f"iCa{_SUFFIX[pool]}": total(by_ion[pool]) * self.area for pool in _SUFFIX}
-            )
+            self._pool(ion, species, {f"iCa{_SUFFIX[pool]}": total(by_ion[pool]) * self.area for pool in _SUFFIX})
         sources = {
-            source: self._input(source)
-            for source in dict.fromkeys(source for source, _ in self.experiment.inputs)
+            source: self._input(source) for source in dict.fromkeys(source for source, _ in self.experiment.inputs)
         }
-        injected = (
-            total(number(weight) * sources[source] for source, weight in self.experiment.inputs) / self.area
-        )
+        injected = total(number(weight) * sources[source] for source, weight in self.experiment.inputs) / self.area
         currents = [current for same in by_ion.values() for current in same]
         currents += [builder.expression(builder.fresh("I_input"), injected)] * bool(sources)
         builder.variable("V", start, total(currents) / capacitance)
@@ -177,26 +165,21 @@ class _Cell:
                 )
             if count is None or not single:
                 builder.sections["notes"].append(
-                    f"the file does not fix the number of {label} channels, so N_{label} is a placeholder; change it with --set"
+                    f"the file does not fix the number of {label} channels, so N_{label} is a placeholder; "
+                    "change it with --set"
                 )
             size = builder.fresh(f"N_{label}")
-            builder.sections["parameters"][size] = max(
-                1, round(self.compartment.area if count is None else count)
-            )
+            builder.sections["parameters"][size] = max(1, round(self.compartment.area if count is None else count))
             builder.sections["channels"][label] = {"count": size, **entry}
             opened *= name(f"{label}_fraction")
-        return builder.expression(
-            builder.fresh(f"I_{label}"), strength * opened * self._driving_force(density, label)
-        )
+        return builder.expression(builder.fresh(f"I_{label}"), strength * opened * self._driving_force(density, label))
 
     def _driving_force(self, density: Element, label: str) -> Expr:
         if density.tag in _OHMIC:
             return self.builder.parameter(f"E_{label}", density, "erev", "voltage") - self.voltage
         ion = _NERNST.get(density.tag, "ca")
         if ion not in self.pools or density.get("ion", ion) != ion:
-            raise InputError(
-                f"{density} needs the ion {ion!r}, and a <species> that gives its concentrations"
-            )
+            raise InputError(f"{density} needs the ion {ion!r}, and a <species> that gives its concentrations")
         inside, outside = self.inside[ion], self.outside[ion]
         if attribute(self.pools[ion], "initialExtConcentration", "concentration") <= 0:
             return ZERO  # the standard switches the current off
@@ -232,9 +215,7 @@ class _Cell:
 
     def _input(self, source: Element) -> Expr:
         if kind_of(source) == "compoundInput":
-            return total(
-                self._input(part) for part in source.children if part.tag not in ("notes", "annotation")
-            )
+            return total(self._input(part) for part in source.children if part.tag not in ("notes", "annotation"))
         with at("the input cannot be simulated"):
             component = Component(self.builder, source, self.context, prefix=source["id"])
             component.add_states({}, source["id"])

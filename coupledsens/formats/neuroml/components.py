@@ -25,16 +25,7 @@ Context = Mapping[str, Expr | Callable[[], Expr]]  # what a component may requir
 
 _SIGNS = {"gt": ">", "lt": "<", "geq": ">=", "leq": "<=", "eq": "==", "neq": "!=", "and": "and", "or": "or"}
 _MACROS = {"H": lambda x: number(0.5) * (apply("gt", x, ZERO) + apply("ge", x, ZERO))}
-_DECLARATIONS = (
-    "Requirement",
-    "Exposure",
-    "Text",
-    "Child",
-    "Children",
-    "EventPort",
-    "ComponentReference",
-    "notes",
-)
+_DECLARATIONS = ("Requirement", "Exposure", "Text", "Child", "Children", "EventPort", "ComponentReference", "notes")
 _DEEPEST = 100
 
 
@@ -43,9 +34,7 @@ class Builder:
 
     def __init__(self, library: Library) -> None:
         self.library = library
-        self.sections: Document = {
-            key: {} for key in ("parameters", "units", "expressions", "continuous", "channels")
-        }
+        self.sections: Document = {key: {} for key in ("parameters", "units", "expressions", "continuous", "channels")}
         self.sections |= {"events": [], "notes": []}
         self._taken = {"t"}
 
@@ -158,15 +147,14 @@ class Component:
         own, definition = self.definition.exposed.get(label, label), self.definition
         if own not in (*definition.derived, *definition.selected, *definition.starts):
             raise InputError(
-                f"{self.element}: the type {kind_of(self.element)!r} is unknown, cannot be simulated, or gives no {label!r}"
+                f"{self.element}: the type {kind_of(self.element)!r} is unknown, cannot be simulated, or "
+                f"gives no {label!r}"
             )
         return self.value(own)
 
     def formula(self, text: str) -> Expr:
         with at(f"{self.element}, type {kind_of(self.element)!r}"):
-            parsed = parse(
-                re.sub(rf"\.({'|'.join(_SIGNS)})\.", lambda sign: f" {_SIGNS[sign[1]]} ", text), _MACROS
-            )
+            parsed = parse(re.sub(rf"\.({'|'.join(_SIGNS)})\.", lambda sign: f" {_SIGNS[sign[1]]} ", text), _MACROS)
         return substitute(parsed, {label: self.value(label) for label in sorted(parsed.names)})
 
     def value(self, label: str) -> Expr:
@@ -186,10 +174,7 @@ class Component:
         if label in self.definition.selected:
             path, reduction = self.definition.selected[label]
             tag, _, exposure = path.replace("[*]", "").partition("/")
-            context = {
-                **self.context,
-                **{key: functools.partial(self.value, key) for key in self.definition.selected},
-            }
+            context = {**self.context, **{key: functools.partial(self.value, key) for key in self.definition.selected}}
             children = self.element.all(tag) if reduction else [self.element.one(tag)]
             values = [stateless(self.builder, child, context, exposure) for child in children]
             return product(values) if reduction == "multiply" else total(values)
@@ -205,27 +190,21 @@ class Component:
     def add_states(self, labels: Mapping[str, str], prefix: str) -> None:
         """Put the state variables into the model, under the given names or under the prefix."""
         builder, definition = self.builder, self.definition
-        self.states = {
-            label: name(labels.get(label) or builder.fresh(f"{prefix}_{label}")) for label in self.states
-        }
+        self.states = {label: name(labels.get(label) or builder.fresh(f"{prefix}_{label}")) for label in self.states}
         conditions = [(self.formula(test), changes) for test, changes in definition.conditions]
         for label, state in self.states.items():
             start = self.formula(definition.starts[label])
             changes = [(test, self.formula(values[label])) for test, values in conditions if label in values]
             if label in definition.derivatives:
                 builder.variable(
-                    state.name,
-                    start,
-                    self._floored(state, self.formula(definition.derivatives[label]), changes),
+                    state.name, start, self._floored(state, self.formula(definition.derivatives[label]), changes)
                 )
             elif self._always_set(start, changes):
                 for test, value in changes:
                     start = apply("where", test, value, start)
                 builder.expression(state.name, start)
             else:
-                raise InputError(
-                    f"{self.element}: {label!r} is held between conditions, which cannot be simulated"
-                )
+                raise InputError(f"{self.element}: {label!r} is held between conditions, which cannot be simulated")
 
     def _floored(self, state: Expr, derivative: Expr, changes: list[tuple[Expr, Expr]]) -> Expr:
         """`if x < c: x = c` is a floor, at which x can only rise."""
@@ -255,7 +234,5 @@ class Component:
 def stateless(builder: Builder, element: Element, context: Context, exposure: str) -> Expr:
     component = Component(builder, element, context)
     if component.states:
-        raise InputError(
-            f"{element}: a {kind_of(element)!r} with state variables of its own cannot be simulated"
-        )
+        raise InputError(f"{element}: a {kind_of(element)!r} with state variables of its own cannot be simulated")
     return component.exposure(exposure)

@@ -48,14 +48,8 @@ def _pool(parameters: dict[str, str], derivative: str, **derived: str) -> Defini
 
 
 FORMULAS: dict[str, Definition] = {
-    **{
-        f"HH{shape}Rate": Definition({"rate": "per_time"} | _CURVE, {"r": law})
-        for shape, law in _CURVES.items()
-    },
-    **{
-        f"HH{shape}Variable": Definition({"rate": "none"} | _CURVE, {"x": law})
-        for shape, law in _CURVES.items()
-    },
+    **{f"HH{shape}Rate": Definition({"rate": "per_time"} | _CURVE, {"r": law}) for shape, law in _CURVES.items()},
+    **{f"HH{shape}Variable": Definition({"rate": "none"} | _CURVE, {"x": law}) for shape, law in _CURVES.items()},
     "baseHHRate": Definition({"rate": "per_time"} | _CURVE),
     "baseHHVariable": Definition({"rate": "none"} | _CURVE),
     "fixedTimeCourse": Definition({"tau": "time"}, {"t": "tau"}),
@@ -94,7 +88,8 @@ FORMULAS: dict[str, Definition] = {
     "rampGenerator": Definition(
         dict.fromkeys(("startAmplitude", "finishAmplitude", "baselineAmplitude"), "current") | _WINDOW,
         {
-            "i": f"where({_ON}, startAmplitude + (finishAmplitude - startAmplitude) * (t - delay) / duration, baselineAmplitude)"
+            "ramp": "startAmplitude + (finishAmplitude - startAmplitude) * (t - delay) / duration",
+            "i": f"where({_ON}, ramp, baselineAmplitude)",
         },
     ),
     "voltageClamp": Definition(
@@ -105,7 +100,8 @@ FORMULAS: dict[str, Definition] = {
         | _CLAMP
         | {"active": "none"},
         {
-            "level": "where(t < delay, conditioningVoltage, where(t < delay + duration, testingVoltage, returnVoltage))",
+            "level": "where(t < delay, conditioningVoltage, later)",
+            "later": "where(t < delay + duration, testingVoltage, returnVoltage)",
             "i": "(active == 1) * (level - v) / simpleSeriesResistance",
         },
     ),

@@ -39,9 +39,7 @@ class _Scheme(NamedTuple):
     as_gate: Document | None  # the same as a Hodgkin-Huxley gate
 
 
-def add_channel(
-    builder: Builder, channel: Element, label: str, context: Context
-) -> tuple[Expr, Document | None]:
+def add_channel(builder: Builder, channel: Element, label: str, context: Context) -> tuple[Expr, Document | None]:
     """The factor that the kinetic gates' open fraction must be multiplied by, and their channel entry."""
     if kind_of(channel) not in _CHANNELS:
         raise InputError(f"{channel}: a channel of type {kind_of(channel)!r} cannot be simulated")
@@ -93,9 +91,7 @@ def _gate(builder: Builder, gate: Element, channel: str, context: Context) -> _S
             builder.fresh(f"{channel}_{gate['id']}_{part['id']}"),
             _kinetics(builder, part, "subGate", scale, context),
         )
-        builder.variable(
-            label, rates["steady_state"], (rates["steady_state"] - name(label)) / rates["time_constant"]
-        )
+        builder.variable(label, rates["steady_state"], (rates["steady_state"] - name(label)) / rates["time_constant"])
         parts.append(number(attribute(part, "fractionalConductance", "none")) * name(label))
     builder.sections["notes"].append(
         f"the fractional gate {gate['id']!r} of {channel} has no single-channel scheme, so it adds no noise"
@@ -112,15 +108,9 @@ def _kinetics(builder: Builder, gate: Element, kind: str, scale: Expr, context: 
             return {"opening": scale * alpha, "closing": scale * beta}
         context = {**context, "alpha": alpha, "beta": beta}
     steady = (
-        stateless(builder, gate.one("steadyState"), context, "x")
-        if "steadyState" in parts
-        else alpha / (alpha + beta)
+        stateless(builder, gate.one("steadyState"), context, "x") if "steadyState" in parts else alpha / (alpha + beta)
     )
-    tau = (
-        stateless(builder, gate.one("timeCourse"), context, "t")
-        if "timeCourse" in parts
-        else ONE / (alpha + beta)
-    )
+    tau = stateless(builder, gate.one("timeCourse"), context, "t") if "timeCourse" in parts else ONE / (alpha + beta)
     return {"steady_state": steady, "time_constant": tau / scale}
 
 
@@ -139,9 +129,7 @@ def _custom_gate(component: Component, instances: int) -> _Scheme | Expr:
     label, state = next(iter(component.states.items()))
     line = affine(component.formula(definition.derivatives.get(label, "0")), [state])
     plain = (
-        len(component.states) == 1
-        and not definition.conditions
-        and factor is apply("pow", state, number(instances))
+        len(component.states) == 1 and not definition.conditions and factor is apply("pow", state, number(instances))
     )
     if not (
         plain
@@ -150,12 +138,11 @@ def _custom_gate(component: Component, instances: int) -> _Scheme | Expr:
         and identical(-line.slopes[state] * component.formula(definition.starts[label]), line.constant)
     ):
         raise InputError(
-            f"{component.element}: the dynamics of type {kind_of(component.element)!r} are not those of a two-state gate"
+            f"{component.element}: the dynamics of type {kind_of(component.element)!r} are not those of a "
+            "two-state gate"
         )
     return _two_states(
-        component.element["id"],
-        instances,
-        {"opening": line.constant, "closing": -line.slopes[state] - line.constant},
+        component.element["id"], instances, {"opening": line.constant, "closing": -line.slopes[state] - line.constant}
     )
 
 
@@ -183,9 +170,7 @@ def _kinetic_scheme(builder: Builder, gate: Element, instances: int, context: Co
                 (*there, stateless(builder, step, context, "rf")),
                 (*back, stateless(builder, step, context, "rr")),
             ]
-    return _Scheme(
-        gate["id"], instances, states, [state["id"] for state in gate.all("openState")], transitions, None
-    )
+    return _Scheme(gate["id"], instances, states, [state["id"] for state in gate.all("openState")], transitions, None)
 
 
 def _joint_scheme(channel: Element, gates: list[_Scheme]) -> Document:
@@ -193,35 +178,19 @@ def _joint_scheme(channel: Element, gates: list[_Scheme]) -> Document:
     size = math.prod(math.comb(len(gate.states) + gate.instances - 1, gate.instances) for gate in gates)
     if size > MAX_STATES:
         raise InputError(f"{channel} has {size:,} states; the limit is {MAX_STATES:,}")
-    states = list(
-        itertools.product(*(itertools.combinations_with_replacement(g.states, g.instances) for g in gates))
-    )
+    states = list(itertools.product(*(itertools.combinations_with_replacement(g.states, g.instances) for g in gates)))
 
     def label(state: tuple[tuple[str, ...], ...]) -> str:
-        return "_".join(
-            gate.label * (len(gates) > 1) + "_".join(own) for gate, own in zip(gates, state, strict=True)
-        )
+        return "_".join(gate.label * (len(gates) > 1) + "_".join(own) for gate, own in zip(gates, state, strict=True))
 
     transitions = []
     for state, (axis, gate) in itertools.product(states, enumerate(gates)):
         for source, target, rate in gate.transitions:
             if count := state[axis].count(source):
                 moved = Counter(state[axis]) + Counter([target]) - Counter([source])
-                after = (
-                    *state[:axis],
-                    tuple(sorted(moved.elements(), key=gate.states.index)),
-                    *state[axis + 1 :],
-                )
-                transitions.append(
-                    {"from": label(state), "to": label(after), "rate": unparse(number(count) * rate)}
-                )
+                after = (*state[:axis], tuple(sorted(moved.elements(), key=gate.states.index)), *state[axis + 1 :])
+                transitions.append({"from": label(state), "to": label(after), "rate": unparse(number(count) * rate)})
     conducting = [
-        state
-        for state in states
-        if all(set(own) <= set(gate.open) for gate, own in zip(gates, state, strict=True))
+        state for state in states if all(set(own) <= set(gate.open) for gate, own in zip(gates, state, strict=True))
     ]
-    return {
-        "states": list(map(label, states)),
-        "conducting": list(map(label, conducting)),
-        "transitions": transitions,
-    }
+    return {"states": list(map(label, states)), "conducting": list(map(label, conducting)), "transitions": transitions}

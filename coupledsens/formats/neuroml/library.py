@@ -43,15 +43,11 @@ class Library:
                 continue
             with at(f"{element}: {target}"):
                 if re.match(r"\w{2,}://|//", target):
-                    raise InputError(
-                        "includes are never fetched from a network; save the file beside the model"
-                    )
+                    raise InputError("includes are never fetched from a network; save the file beside the model")
                 if included.resolve() in self._seen:
                     continue
                 if depth >= MAX_INCLUDE_DEPTH or len(self._seen) >= MAX_FILES:
-                    raise InputError(
-                        f"the limits are {MAX_INCLUDE_DEPTH} levels of includes and {MAX_FILES} files"
-                    )
+                    raise InputError(f"the limits are {MAX_INCLUDE_DEPTH} levels of includes and {MAX_FILES} files")
                 if not included.is_file():
                     raise InputError("no such file")
                 self._seen.add(included.resolve())
@@ -68,7 +64,8 @@ class Library:
         found = self._find("id", referrer[attribute], types=False)
         if found is None:
             raise InputError(
-                f"{referrer}: {unknown(attribute, referrer[attribute], (e['id'] for e in self.elements if e.get('id')))}"
+                f"{referrer}: "
+                f"{unknown(attribute, referrer[attribute], (e['id'] for e in self.elements if e.get('id')))}"
             )
         return found
 

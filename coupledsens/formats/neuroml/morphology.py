@@ -26,17 +26,14 @@ class Compartment:
     def area(self) -> float:
         """In um^2: a sphere if the ends coincide, otherwise the side of a truncated cone."""
         ends = [
-            [end[key] for key in ("x", "y", "z", "diameter")]
-            for end in map(self._segment.one, ("proximal", "distal"))
+            [end[key] for key in ("x", "y", "z", "diameter")] for end in map(self._segment.one, ("proximal", "distal"))
         ]
         with at(str(self._segment)):
             (*start, first), (*stop, last) = ([as_number(text) for text in end] for end in ends)
             length = math.dist(start, stop)
             if min(first, last) <= 0 or (length == 0 and first != last):
                 raise InputError("its diameters must be above 0, and equal if it is a sphere")
-        return math.pi * (
-            last**2 if length == 0 else (first + last) / 2 * math.hypot(length, (first - last) / 2)
-        )
+        return math.pi * (last**2 if length == 0 else (first + last) / 2 * math.hypot(length, (first - last) / 2))
 
     def has(self, element: Element) -> bool:
         """Whether the property lies on the segment. A group can be empty."""

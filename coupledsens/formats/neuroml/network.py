@@ -43,9 +43,7 @@ def find_experiment(library: Library) -> Experiment:
             if found:
                 return _of_target(library, found[0])
     others = [element for element in library.root.children if element.get("id")]
-    raise InputError(
-        "the file holds no <cell>" + (f", only other things such as {others[0]}" if others else "")
-    )
+    raise InputError("the file holds no <cell>" + (f", only other things such as {others[0]}" if others else ""))
 
 
 def _cell(element: Element) -> Element:
@@ -61,17 +59,12 @@ def _of_target(library: Library, network: Element) -> Experiment:
         raise InputError(f"{element}: synapses cannot be simulated; each cell's own file loads alone")
     refuse_others(network, "population", "populationList", "explicitInput", "inputList", "space", "region")
     populations = network.all("population", "populationList")
-    if len(populations) != 1 or (len(populations[0].all("instance")) or populations[0].get("size")) not in (
-        1,
-        "1",
-    ):
+    if len(populations) != 1 or (len(populations[0].all("instance")) or populations[0].get("size")) not in (1, "1"):
         raise InputError(f"{(populations or [network])[-1]}: the network must hold exactly one cell")
     inputs = [(entry, library.component(entry, "input")) for entry in network.all("explicitInput")]
     for listing in network.all("inputList"):
         refuse_others(listing, "input", "inputW")
-        inputs += [
-            (entry, library.component(listing, "component")) for entry in listing.all("input", "inputW")
-        ]
+        inputs += [(entry, library.component(listing, "component")) for entry in listing.all("input", "inputW")]
     weighted = []
     for entry, source in inputs:
         index = next((instance["id"] for instance in populations[0].all("instance")), "0")

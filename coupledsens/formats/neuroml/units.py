@@ -92,7 +92,7 @@ SHOWN = {
 
 
 def unit(symbol: str) -> Unit:
-    size, powers, rest = Fraction(1), (0,) * 6, symbol
+    size, powers, rest = Fraction(1), _unit("1").powers, symbol
     while rest:
         part = _PART.match(rest)
         if part is None:
@@ -111,17 +111,13 @@ def quantity(text: str, dimension: str, in_unit: str = "") -> float:
         raise InputError(f"cannot read {text!r} as a number with a unit")
     value, given = Fraction(found[1]), unit(found[2])
     if dimension in SHOWN and given.powers != unit(SHOWN[dimension]).powers and (value or found[2]):
-        example = (
-            f"a {dimension}, in a unit such as {SHOWN[dimension]}" if SHOWN[dimension] else "a plain number"
-        )
+        example = f"a {dimension}, in a unit such as {SHOWN[dimension]}" if SHOWN[dimension] else "a plain number"
         raise InputError(f"{text!r} should be {example}")
     if dimension not in SHOWN and value and not found[2]:
         raise InputError(f"{text!r} needs a unit, since the dimension {dimension!r} is not a standard one")
     if abs(value) > 1e200:
         raise InputError(f"{text!r} is too large")
-    return float(
-        (value * given.size + (Fraction(str(ZERO_CELSIUS)) if found[2] == "degC" else 0)) / unit(in_unit).size
-    )
+    return float((value * given.size + (Fraction(str(ZERO_CELSIUS)) if found[2] == "degC" else 0)) / unit(in_unit).size)
 
 
 def pretty(symbol: str) -> str:

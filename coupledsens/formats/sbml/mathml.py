@@ -30,9 +30,7 @@ _DIRECT = _codes(
 ) | {libsbml.AST_LOGICAL_NOT: "not"}
 _ONE_OVER = _codes("FUNCTION_", _RECIPROCALS)
 _OF_ONE_OVER = _codes("FUNCTION_ARC", _RECIPROCALS)
-_RELATIONS = _codes(
-    "RELATIONAL_", {"lt": "lt", "leq": "le", "gt": "gt", "geq": "ge", "eq": "eq", "neq": "ne"}
-)
+_RELATIONS = _codes("RELATIONAL_", {"lt": "lt", "leq": "le", "gt": "gt", "geq": "ge", "eq": "eq", "neq": "ne"})
 _CONSTANTS = _codes("CONSTANT_", {"e": math.e, "pi": math.pi, "true": 1.0, "false": 0.0})
 
 
@@ -62,9 +60,7 @@ _ANY_NUMBER: dict[int, Callable[[list[Expr]], Expr]] = {
         apply("sqrt", a[-1]) if len(a) == 1 or a[0] is number(2) else apply("pow", a[1], ONE / a[0])
     ),
     libsbml.AST_FUNCTION_LOG: lambda a: (
-        apply("log10", a[-1])
-        if len(a) == 1 or a[0] is number(10)
-        else apply("log", a[1]) / apply("log", a[0])
+        apply("log10", a[-1]) if len(a) == 1 or a[0] is number(10) else apply("log", a[1]) / apply("log", a[0])
     ),
     libsbml.AST_FUNCTION_PIECEWISE: _piecewise,
     libsbml.AST_FUNCTION_MIN: lambda a: _chain("min", a, ZERO / ZERO),
@@ -80,9 +76,7 @@ _ANY_NUMBER: dict[int, Callable[[list[Expr]], Expr]] = {
 
 class MathReader:
     def __init__(self, model: Any) -> None:
-        self._definitions = {
-            definition.getId(): definition for definition in model.getListOfFunctionDefinitions()
-        }
+        self._definitions = {definition.getId(): definition for definition in model.getListOfFunctionDefinitions()}
         self._bodies: dict[str, Expr | None] = {}
 
     def convert(self, node: Node, symbol: Callable[[str], Expr]) -> Expr:
@@ -108,9 +102,7 @@ class MathReader:
             value = node.getValue()
             if kind == libsbml.AST_REAL_E:  # libsbml's own product can be off in the last digit
                 value = (
-                    float(f"{node.getMantissa():.17f}e{node.getExponent()}")
-                    if abs(node.getMantissa()) >= 1
-                    else value
+                    float(f"{node.getMantissa():.17f}e{node.getExponent()}") if abs(node.getMantissa()) >= 1 else value
                 )
             return (
                 number(value)
@@ -148,9 +140,7 @@ class MathReader:
 
         def argument(label: str) -> Expr:
             if label not in formal:
-                raise InputError(
-                    f"the function {function!r} uses {label!r}, which is not one of its arguments"
-                )
+                raise InputError(f"the function {function!r} uses {label!r}, which is not one of its arguments")
             return name(f"#{label}")
 
         if function not in self._bodies:

@@ -22,9 +22,7 @@ def _terms(law: Expr, species: Collection[str]) -> list[Term]:
         return left + [(positive == (law.op == "add"), size) for positive, size in right]
     above, below = factors(law)
     positive = sum(factor.op == "number" and factor.value < 0 for factor in above + below) % 2 == 0
-    above, below = (
-        [number(abs(f.value)) if f.op == "number" else f for f in side] for side in (above, below)
-    )
+    above, below = ([number(abs(f.value)) if f.op == "number" else f for f in side] for side in (above, below))
     expanded = {f: _terms(f, species) for f in above if f.op in ("add", "sub") and f is not law}
     sums = {factor: terms for factor, terms in expanded.items() if not all(positive for positive, _ in terms)}
     if not sums:
@@ -58,16 +56,9 @@ def split(
     forward, backward = ([size for positive, size in terms if positive == wanted] for wanted in (True, False))
     # Level 2 calls every reaction reversible unless told otherwise, so many one-way laws arrive here.
     if not backward and not any(
-        node.op in ("sub", "neg", "log", "where") and not node.names.isdisjoint(products)
-        for node in walk([law])
+        node.op in ("sub", "neg", "log", "where") and not node.names.isdisjoint(products) for node in walk([law])
     ):
         return law, ZERO
-    if (
-        not backward
-        or not all(_needs(t, reactants) for t in forward)
-        or not all(_needs(t, products) for t in backward)
-    ):
-        raise InputError(
-            f"it is reversible, and its rate does not plainly split into two directions; {advice}"
-        )
+    if not backward or not all(_needs(t, reactants) for t in forward) or not all(_needs(t, products) for t in backward):
+        raise InputError(f"it is reversible, and its rate does not plainly split into two directions; {advice}")
     return total(forward), total(backward)

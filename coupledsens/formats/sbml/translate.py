@@ -25,13 +25,10 @@ _HARMLESS_PACKAGES = ("layout", "render", "groups", "l3v2extendedmath")
 
 
 def translate(text: str) -> Document:
-    document = libsbml.readSBMLFromString(
-        '<?xml version="1.0" encoding="UTF-8"?>' + without_declaration(text)
-    )
+    document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + without_declaration(text))
     for error in map(document.getError, range(document.getNumErrors())):
         about_notes = any(
-            word in error.getShortMessage().lower()
-            for word in ("notes", "annotation", "xhtml", "sbo", "metaid")
+            word in error.getShortMessage().lower() for word in ("notes", "annotation", "xhtml", "sbo", "metaid")
         )
         if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and not about_notes:
             detail = " ".join(error.getMessage().strip().split("\n")[-1].split())[:300]
@@ -41,9 +38,7 @@ def translate(text: str) -> Document:
     for plugin in map(document.getPlugin, range(document.getNumPlugins())):
         package = plugin.getPackageName()
         if package not in _HARMLESS_PACKAGES and (document.getPackageRequired(package) or package == "fbc"):
-            raise InputError(
-                f"the SBML package {package!r} cannot be simulated; export the model as plain SBML"
-            )
+            raise InputError(f"the SBML package {package!r} cannot be simulated; export the model as plain SBML")
     return _Translation(document.getModel()).sections()
 
 
@@ -96,9 +91,7 @@ class _Translation:
         for element in (self.model, *self.model.getListOfSpecies()):
             if element.isSetConversionFactor():
                 with _place(element):
-                    raise InputError(
-                        "a conversion factor cannot be simulated, since a reaction changes whole counts"
-                    )
+                    raise InputError("a conversion factor cannot be simulated, since a reaction changes whole counts")
         if self.model.getNumConstraints():
             self.notes.append("the file's constraints are not checked; they do not change the dynamics")
 
@@ -140,9 +133,7 @@ class _Translation:
             if law is None:
                 raise InputError("it has no kinetic law")
             self._laws[identifier], local = None, {}
-            for parameter in (
-                law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters()
-            ):
+            for parameter in law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters():
                 if not parameter.isSetValue():
                     raise InputError(f"the local parameter {parameter.getId()!r} has no value")
                 local[parameter.getId()] = name(self._fresh(f"{identifier}_{parameter.getId()}"))
@@ -171,9 +162,7 @@ class _Translation:
     def _is_count(self, identifier: str) -> bool:
         """Species that reactions can change. Others may hold any amount."""
         element = self.quantities[identifier]
-        free = isinstance(element, libsbml.Species) and not (
-            element.getBoundaryCondition() or element.getConstant()
-        )
+        free = isinstance(element, libsbml.Species) and not (element.getBoundaryCondition() or element.getConstant())
         return free and identifier not in self.rules
 
     def sections(self) -> Document:
@@ -218,9 +207,7 @@ class _Translation:
         expressions |= {
             label: resolved[label] for label in starts if label not in (*expressions, *derivatives, *species)
         }
-        reactions = [
-            entry for reaction in self.reactions.values() for entry in self._reaction(reaction, species)
-        ]
+        reactions = [entry for reaction in self.reactions.values() for entry in self._reaction(reaction, species)]
         events = self._events()
         self._check_values(
             [*starts.values(), *derivatives.values(), *(law for law in self._laws.values() if law)], starts
@@ -300,9 +287,7 @@ class _Translation:
                 if event.isSetDelay() and self._formula(event.getDelay()) is not ZERO:
                     raise InputError("an event with a delay cannot be simulated")
                 priority = self._formula(event.getPriority()) if event.isSetPriority() else number(-1e300)
-                priority = substitute(
-                    priority, {label: number(value) for label, value in self.parameters.items()}
-                )
+                priority = substitute(priority, {label: number(value) for label, value in self.parameters.items()})
                 if priority.op != "number" and self.model.getNumEvents() > 1:
                     raise InputError("a priority that changes during the run cannot be simulated")
                 if event.isSetPriority() and priority.value in (rank for rank, _ in ranked):
@@ -311,12 +296,8 @@ class _Translation:
                     )
                 if (trigger := event.getTrigger()) is None:
                     raise InputError("it has no trigger")
-                targets = {
-                    assignment.getVariable(): assignment for assignment in event.getListOfEventAssignments()
-                }
-                values = {
-                    self._name(target): self._formula(assignment) for target, assignment in targets.items()
-                }
+                targets = {assignment.getVariable(): assignment for assignment in event.getListOfEventAssignments()}
+                values = {self._name(target): self._formula(assignment) for target, assignment in targets.items()}
                 entry = {
                     "name": event.getId() or f"event at line {event.getLine()}",
                     "when": unparse(self._formula(trigger)),
@@ -351,13 +332,9 @@ class _Translation:
                 and units
                 and any(unit.isMole() for unit in units.getListOfUnits())
             ):
-                return [
-                    "the file measures amounts in moles; its numbers are read as counts of molecules, unconverted"
-                ]
+                return ["the file measures amounts in moles; its numbers are read as counts of molecules, unconverted"]
         return []
 
 
 def _written(side: Counter[str]) -> str:
-    return " + ".join(
-        quoted(label) if count == 1 else f"{count} {quoted(label)}" for label, count in side.items()
-    )
+    return " + ".join(quoted(label) if count == 1 else f"{count} {quoted(label)}" for label, count in side.items())

@@ -90,12 +90,7 @@ def _step(model: Langevin, row: int, epoch: int, t: float, end: float) -> bool:
         run.state[row, i] += 0.5 * h * (stepper.flow[1, 0, i] - stepper.flow[0, 0, i])
     for pair in range(len(model.pairs)):
         forward, back = model.pairs[pair, 0], model.pairs[pair, 1]
-        change = (
-            propensity[1, 0, forward]
-            - propensity[1, 0, back]
-            - propensity[0, 0, forward]
-            + propensity[0, 0, back]
-        )
+        change = propensity[1, 0, forward] - propensity[1, 0, back] - propensity[0, 0, forward] + propensity[0, 0, back]
         fire(stepper, run.state, row, forward, 0.5 * h * change)
     return end_step(stepper, row, 0, epoch, t, end)
 

@@ -52,9 +52,7 @@ def begin_leap(stepper: Stepper, row: int, path: int, epoch: int, t: float, end:
             stepper.trial[path, i] += (end - t) * stepper.flow[0, path, i]
         evaluate(stepper, 1, path, epoch, end)
         for i in range(stepper.continuous):
-            stepper.run.state[row + path, i] += (
-                0.5 * (end - t) * (stepper.flow[0, path, i] + stepper.flow[1, path, i])
-            )
+            stepper.run.state[row + path, i] += 0.5 * (end - t) * (stepper.flow[0, path, i] + stepper.flow[1, path, i])
 
 
 @Kernel
@@ -74,7 +72,7 @@ def _simulate(bundle: Leaping) -> None:
 @compiled
 def _step(model: Leaping, row: int, epoch: int, step: int) -> bool:
     stepper, run, paired = model.stepper, model.stepper.run, model.stepper.run.paths == 2
-    steps, reactions = stepper.steps[epoch] * model.refined, len(stepper.stoichiometry.index)
+    steps, reactions = stepper.steps[epoch] * model.refined, len(stepper.stoichiometry.variable)
     t, end = grid_time(run, epoch, step, steps), grid_time(run, epoch, step + 1, steps)
     coarse_start = grid_time(run, epoch, step // REFINEMENT, max(steps // REFINEMENT, 1))
     coarse_end = grid_time(run, epoch, step // REFINEMENT + 1, max(steps // REFINEMENT, 1))
@@ -88,10 +86,6 @@ def _step(model: Leaping, row: int, epoch: int, step: int) -> bool:
         fire(stepper, run.state, row, k, shared + extra * (fine > coarse))
         if paired:
             fire(stepper, run.state, row + 1, k, shared + extra * (coarse > fine))
-    if (
-        paired
-        and (step + 1) % REFINEMENT == 0
-        and not end_step(stepper, row, 1, epoch, coarse_start, coarse_end)
-    ):
+    if paired and (step + 1) % REFINEMENT == 0 and not end_step(stepper, row, 1, epoch, coarse_start, coarse_end):
         return False
     return end_step(stepper, row, 0, epoch, t, end) and carry_on(run, row, t)

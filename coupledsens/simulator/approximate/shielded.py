@@ -16,7 +16,7 @@ import numpy as np
 from ...compiler.jit import Kernel, compiled, inlined
 from ...compiler.memory import scratch
 from ...compiler.pointers import at, by_reference, call
-from ...compiler.program import Program
+from ...compiler.program import Outputs, Program
 from ...errors import InputError, unknown
 from ...model.evaluate import Floats
 from ..clocks import Clockwork, clockwork, find_intensities, run_steadily, tick, wind
@@ -43,20 +43,15 @@ class Shielded(NamedTuple):
 def prepare(problem: Problem) -> Engine:
     refuse_events(problem)
     system, chosen = problem.system, problem.numerics.random_transitions
-    steps = [
-        (channel, step) for channel in system.channels if channel.stochastic for step in channel.transitions
-    ]
+    steps = [(channel, step) for channel in system.channels if channel.stochastic for step in channel.transitions]
     if not steps or len(steps) < len(system.reactions):
-        raise InputError(
-            "shielding needs a model whose only jumps are the transitions of stochastic channels"
-        )
+        raise InputError("shielding needs a model whose only jumps are the transitions of stochastic channels")
     if any(step.rate.names & set(system.species) for _, step in steps):
         raise InputError("shielding needs transition rates that do not depend on the channels' own states")
     names = [reaction.name for reaction in system.reactions]
     if chosen is None:
         is_random = [
-            (step.source in channel.conducting) != (step.target in channel.conducting)
-            for channel, step in steps
+            (step.source in channel.conducting) != (step.target in channel.conducting) for channel, step in steps
         ]
     else:
         wanted = {" -> ".join(side.strip() for side in text.split("->")) for text in chosen}
@@ -67,7 +62,7 @@ def prepare(problem: Problem) -> Engine:
     steps, random = [steps[k] for k in order], sum(is_random)
     source = np.array([system.variables.index(c.states[step.source]) for c, step in steps], np.uint32)
     target = np.array([system.variables.index(c.states[step.target]) for c, step in steps], np.uint32)
-    functions = {
+    functions: dict[str, Outputs] = {
         "flow": ([*system.derivatives.values(), *problem.averaged], []),
         "per channel": ([step.rate for _, step in steps], []),
     }
@@ -77,9 +72,7 @@ def prepare(problem: Problem) -> Engine:
     def simulate(run: Run) -> float:
         clocks = clockwork(problem.clocks, problem.paths, random)
         model = Shielded(
-            stepper=stepper_of(problem, run)._replace(
-                rates=program.function("flow").address, constants=constants
-            ),
+            stepper=stepper_of(problem, run)._replace(rates=program.function("flow").address, constants=constants),
             clocks=clocks,
             per_channel=program.address("per channel"),
             source=source,
@@ -119,14 +112,7 @@ def _step(model: Shielded, row: int, epoch: int, t: float, end: float) -> bool:
         begin_step(stepper, row, path)
         _flow(stepper, row, path, epoch, t, half)
         rate = at(model.rate, path)
-        call(
-            model.per_channel,
-            t + half,
-            at(run.state, row + path),
-            at(stepper.constants, epoch, path),
-            rate,
-            rate,
-        )
+        call(model.per_channel, t + half, at(run.state, row + path), at(stepper.constants, epoch, path), rate, rate)
         for k in range(len(model.source)):
             if not 0.0 <= rate[k] < math.inf:
                 return fail(run, Fault.PROPENSITY, row + path, model.original[k], t, rate[k])

@@ -93,8 +93,8 @@ def evaluate(stepper: Stepper, stage: int, path: int, epoch: int, t: float) -> N
 @inlined
 def fire(stepper: Stepper, states: Floats, row: int, k: int, times: float) -> None:
     change = stepper.stoichiometry
-    for i in range(change.index.shape[1]):
-        states[row, change.index[k, i]] += times * change.amount[k, i]
+    for i in range(change.variable.shape[1]):
+        states[row, change.variable[k, i]] += times * change.amount[k, i]
 
 
 @compiled
@@ -106,17 +106,14 @@ def end_step(stepper: Stepper, row: int, path: int, epoch: int, t: float, end: f
             return fail(run, Fault.UNSTABLE, row, i, t, math.nan)
     while sample_due(run, row, end):
         sample = take_sample(run, row)
+        share = (run.sample_times[sample] - t) / (end - t)
         for i in range(before.shape[1]):
-            run.samples[row, sample, i] += (
-                (before[path, i] - run.state[row, i]) * (end - run.sample_times[sample]) / (end - t)
-            )
+            run.samples[row, sample, i] = (1.0 - share) * before[path, i] + share * run.state[row, i]
     if run.spike_variable >= 0:
         low, high = before[path, run.spike_variable], run.state[row, run.spike_variable]
         if spikes_between(run, row, low, high):
             record_spike(run, row, t + (end - t) * (run.threshold - low) / (high - low))
     for i in range(run.integrals.shape[2]):
-        mean = 0.5 * (
-            stepper.flow[0, path, stepper.continuous + i] + stepper.flow[1, path, stepper.continuous + i]
-        )
+        mean = 0.5 * (stepper.flow[0, path, stepper.continuous + i] + stepper.flow[1, path, stepper.continuous + i])
         run.integrals[row, run.phases[epoch], i] += (end - t) * mean
     return True

@@ -50,7 +50,7 @@ def prepare(problem: Problem) -> Engine | None:
         network = Network(
             run=run,
             reactions=size(unrolled),
-            changed=size(stoichiometry.index.shape[1]),
+            changed=size(stoichiometry.variable.shape[1]),
             stoichiometry=stoichiometry,
             rates=program.address("rates") if unrolled else 0,
             averaged=program.address("averaged"),
@@ -98,9 +98,9 @@ def _path(network: Network, row: int) -> bool:
             else:
                 k = choose(network.tree, streams)
             for i in range(len(network.changed)):
-                state[change.index[k, i]] += change.amount[k, i]
-                if state[change.index[k, i]] < 0.0:
-                    return fail(run, Fault.NEGATIVE_COUNT, row, k, later, float(change.index[k, i]))
+                state[change.variable[k, i]] += change.amount[k, i]
+                if state[change.variable[k, i]] < 0.0:
+                    return fail(run, Fault.NEGATIVE_COUNT, row, k, later, float(change.variable[k, i]))
             if not len(network.reactions):
                 refresh(network.tree, epoch, state, k)
             t, jumps, remaining = later, jumps + 1, exponential(streams, 0)
@@ -118,14 +118,7 @@ def _total(network: Network, epoch: int, row: int, t: float) -> float:
     if not len(network.reactions):
         return network.tree.sums[-1]
     propensity = at(network.propensity, 0)
-    call(
-        network.rates,
-        t,
-        at(network.run.state, row),
-        at(network.constants, epoch),
-        at(network.flow, 0),
-        propensity,
-    )
+    call(network.rates, t, at(network.run.state, row), at(network.constants, epoch), at(network.flow, 0), propensity)
     total = lowest = propensity[0]
     for k in range(1, len(network.reactions)):
         total, lowest = total + propensity[k], min(lowest, propensity[k])
@@ -137,7 +130,7 @@ def _total(network: Network, epoch: int, row: int, t: float) -> float:
 @compiled
 def _blame(network: Network, row: int, t: float) -> bool:
     propensity = network.propensity if len(network.reactions) else network.tree.sums
-    for k in range(len(network.stoichiometry.index)):
+    for k in range(len(network.stoichiometry.variable)):
         if not 0.0 <= propensity[k] < math.inf:
             return fail(network.run, Fault.PROPENSITY, row, k, t, propensity[k])
     return fail(network.run, Fault.JUMP_LIMIT, row, 0, t, math.inf)

@@ -67,12 +67,12 @@ class Analysis:
 
     @property
     def edges(self) -> Floats:
-        return self.membrane.lowest + self.membrane.cell_width * np.arange(CELLS + 1)
+        return self.membrane.lowest + self.membrane.cell_width * np.arange(CELLS + 1, dtype=np.float64)
 
 
 class _Factored(NamedTuple):
     coefficient: Expr
-    count: Expr
+    amount: Expr  # the count
     shape: Expr
 
 
@@ -107,7 +107,7 @@ def analyse(problem: Problem, by_member: bool = False) -> Analysis | None:
     if line is None or not line.slopes or not all(affine(mean, [voltage]) for mean in problem.averaged):
         return None
     factored = [law for propensity in propensities if (law := _factor(problem, propensity, label))]
-    wanted = [line.constant, -line.slopes[voltage], *(law.count for law in factored)]
+    wanted = [line.constant, -line.slopes[voltage], *(law.amount for law in factored)]
     forms = [form for expression in wanted if (form := affine(expression, species))]
     if len(forms) < 2 + len(propensities):
         return None
@@ -140,7 +140,7 @@ def analyse(problem: Problem, by_member: bool = False) -> Analysis | None:
         kinds=size(len(shapes)),
         members=size(reaction.size // len(shapes)),
         sums=size(sums.shape[2]),
-        changed=size(stoichiometry.index.shape[1]),
+        changed=size(stoichiometry.variable.shape[1]),
         reaction=reaction,
         coefficient=aligned(coefficient),
         stoichiometry=stoichiometry,
@@ -166,11 +166,7 @@ def _kinds(shapes: list[Expr], by_member: bool) -> tuple[list[Expr], Indices, ND
     by_shape: dict[Expr, list[int]] = {}
     for k, shape in enumerate(shapes):
         by_shape.setdefault(shape, []).append(k)
-    kinds = [
-        list(part)
-        for same in by_shape.values()
-        for part in np.array_split(same, -(-len(same) // _WIDEST_KIND))
-    ]
+    kinds = [list(part) for same in by_shape.values() for part in np.array_split(same, -(-len(same) // _WIDEST_KIND))]
     kinds += [[]] * (-len(kinds) % _LANES)
     width = max(map(len, kinds))
     width += 0 if by_member or width == 1 else -width % _LANES

@@ -91,9 +91,7 @@ def _observe(cell: Cell, row: int, path: int, epoch: int, t: float, elapsed: flo
     while sample_due(run, row, t + elapsed):
         sample = take_sample(run, row)
         run.samples[row, sample, 0] = voltage_after(cell, path, before, run.sample_times[sample] - t)
-    if (
-        len(cell.values) and elapsed > 0.0
-    ):  # they are affine in V, so their means are their values at its mean
+    if len(cell.values) and elapsed > 0.0:  # they are affine in V, so their means are their values at its mean
         run.state[row, 0] = (cell.sums[path, DRIVE] - (after - before) / elapsed) / leak
         values, constants = at(cell.values, 0), at(cell.membrane.constants, epoch, path)
         call(cell.membrane.averaged, t, at(run.state, row), constants, values, values)
@@ -105,7 +103,7 @@ def _observe(cell: Cell, row: int, path: int, epoch: int, t: float, elapsed: flo
 def jump(cell: Cell, row: int, path: int, epoch: int, k: int) -> None:
     membrane, sums, state = cell.membrane, at(cell.sums, path), at(cell.run.state, row + path)
     store(sums, load(sums, membrane.sums) + load(at(membrane.sum_change, epoch, path, k), membrane.sums))
-    index, amount = at(membrane.stoichiometry.index, k), at(membrane.stoichiometry.amount, k)
+    index, amount = at(membrane.stoichiometry.variable, k), at(membrane.stoichiometry.amount, k)
     for i in range(len(membrane.changed)):
         state[index[i]] += amount[i]
     cell.run.tally[row + path].jumps += 1

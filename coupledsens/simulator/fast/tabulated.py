@@ -70,9 +70,10 @@ def _fit(analysis: Analysis, tolerance: float) -> tuple[Floats, float] | None:
 
 def prepare(problem: Problem, one_clock: bool) -> Engine | None:
     analysis = analyse(problem, by_member=True) if problem.paths == 1 else None
-    fitted = analysis and _fit(analysis, problem.numerics.tolerance)
+    fitted = None if analysis is None else _fit(analysis, problem.numerics.tolerance)
     if analysis is None or fitted is None:
         return None
+    cubics, steepness = fitted
     membrane, reactions = analysis.membrane, len(problem.system.reactions)
     place = np.unique(membrane.reaction, return_index=True)[1].astype(np.uint32)
     # The quadrature's relative error is (step * rate of change)^6 / 604800; the factor 10 is a margin.
@@ -82,7 +83,7 @@ def prepare(problem: Problem, one_clock: bool) -> Engine | None:
         remaining, propensity = (scratch(membrane.reaction.shape) for _ in range(2))
         streams = new_streams(2 if one_clock else reactions)
         spaces = remaining, propensity, scratch(reactions), streams
-        return _simulate(Tabulated(cell_of(membrane, run), one_clock, *fitted, longest, place, *spaces))
+        return _simulate(Tabulated(cell_of(membrane, run), one_clock, cubics, steepness, longest, place, *spaces))
 
     return Engine("tabulated", simulate, 2.1 + problem.control_cost)
 
@@ -170,10 +171,7 @@ def _next_tick(model: Tabulated, epoch: int, voltage: float, longest: float) -> 
             needed = lesser(load(at(model.remaining, member), kinds) / _weights(cell, epoch, member), needed)
     while True:  # step to the predicted tick, forwards or back, until a short expansion is enough
         if model.one_clock:
-            left, inverse = (
-                model.remaining[0, 0] - total(weights * exposure),
-                1.0 / abs(total(weights * shape)),
-            )
+            left, inverse = (model.remaining[0, 0] - total(weights * exposure), 1.0 / abs(total(weights * shape)))
             kind, step = unsigned(0), left * inverse
             step *= max(0.5, min(1.5, 1.0 - 0.5 * step * total(weights * slope) * inverse))
         else:
@@ -190,8 +188,7 @@ def _next_tick(model: Tabulated, epoch: int, voltage: float, longest: float) -> 
         middle = _look_up(model, epoch, voltage_after(cell, 0, voltage, elapsed + 0.5 * step))[0]
         last, last_slope = _look_up(model, epoch, voltage_after(cell, 0, voltage, elapsed + step))
         exposure = (
-            exposure
-            + ((shape + last) * (7 / 30) + middle * (16 / 30) + (slope - last_slope) * (step / 60)) * step
+            exposure + ((shape + last) * (7 / 30) + middle * (16 / 30) + (slope - last_slope) * (step / 60)) * step
         )
         shape, slope, elapsed = last, last_slope, elapsed + step
     exposure, shape = exposure + (shape + slope * (0.5 * step)) * step, shape + slope * step
@@ -216,9 +213,7 @@ def _spend(model: Tabulated, epoch: int, exposure: Lanes, kind: int, ticks: bool
             store(at(model.propensity, member), remaining / weights)
             needed = model.propensity[member, kind]
             place, soonest = member * len(kinds) + kind if needed < soonest else place, min(soonest, needed)
-        store(
-            at(model.remaining, member), greater(remaining - weights * exposure, 1e-300)
-        )  # a tie must still tick
+        store(at(model.remaining, member), greater(remaining - weights * exposure, 1e-300))  # a tie must still tick
     if not ticks:
         return -1
     member, kind = divmod(unsigned(place), unsigned(len(kinds)))

@@ -180,9 +180,7 @@ def _weight(cell: Cell, epoch: int, path: int, kind: int, member: int) -> float:
 @inlined
 def _candidate(thinning: Thinning, row: int, epoch: int, rate: float) -> None:
     cell, streams, membrane = thinning.cell, thinning.streams, thinning.cell.membrane
-    proposal = first_above(
-        running_sum(load(at(thinning.rate, 0), thinning.proposals)), uniform(streams, 0) * rate
-    )
+    proposal = first_above(running_sum(load(at(thinning.rate, 0), thinning.proposals)), uniform(streams, 0) * rate)
     owner = unsigned(proposal // len(membrane.kinds) if len(membrane.paths) > 1 else 0)
     kind, member = unsigned(proposal - owner * len(membrane.kinds)), unsigned(0)
     if len(membrane.members) > 1:
@@ -211,12 +209,5 @@ def _candidate(thinning: Thinning, row: int, epoch: int, rate: float) -> None:
 @compiled
 def _shape(thinning: Thinning, row: int, table: int, kind: int) -> float:
     exact = at(thinning.exact, 0)
-    call(
-        thinning.shapes,
-        0.0,
-        at(thinning.cell.run.state, row),
-        at(thinning.shape_constants, table),
-        exact,
-        exact,
-    )
+    call(thinning.shapes, 0.0, at(thinning.cell.run.state, row), at(thinning.shape_constants, table), exact, exact)
     return exact[kind]

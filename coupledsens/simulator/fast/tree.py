@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,7 +68,7 @@ def tree_of(problem: Problem, wanted: bool) -> Tree:
         width = -(-width // FAN)
         levels.append(levels[-1] + FAN * width)
     children = np.zeros(levels[-1] + bool(laws), np.uint32)
-    for below, level in zip(levels, levels[1:], strict=False):
+    for below, level in itertools.pairwise(levels):
         children[level : level + (level - below) // FAN] = range(below, level, FAN)
     affected: list[int] = []
     bounds = []
