@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..functionals import FirstSpikeTime
+from ..functionals import FiringRate, FirstSpikeTime, SpikeCount
 from ..functionals.state import Average, OfExpression
 from ..functionals.stationary import Stationary
 from ..model.dependence import influenced
@@ -23,7 +23,7 @@ class Finding(NamedTuple):
 
 
 def diagnose(measurement: Measurement, output: int) -> list[Finding]:
-    checks = [_undefined, _spike_detection, _budget, _bias]
+    checks = [_undefined, _spike_detection, _budget, _bias, _staircase]
     if not measurement.study.deterministic:
         checks += [_few_differences, _heavy_tail, _burn_in, _small_counts]
     return [finding for check in checks for finding in check(measurement, output)]
@@ -83,6 +83,20 @@ def _bias(measurement: Measurement, output: int) -> Iterator[Finding]:
             "bias",
             f"{_subject(measurement, output)}: the finite-difference bias, about {left:.2g}, rivals the interval's "
             f"half-width, {found.half_width:.2g}, so the interval may miss the derivative; {advice}",
+        )
+
+
+def _staircase(measurement: Measurement, output: int) -> Iterator[Finding]:
+    study = measurement.study
+    if (
+        study.deterministic
+        and measurement.design.stencil.differences
+        and isinstance(study.functionals[output], FiringRate | SpikeCount)
+    ):
+        yield Finding(
+            "whole spikes",
+            f"{_subject(measurement, output)}: without noise the spike count moves in whole steps, so its difference "
+            "is not a derivative; use --output isi_mean, with a burn-in",
         )
 
 

@@ -69,9 +69,8 @@ class Features:
     def _place_knots(self, values: Floats, axis: int, count: int) -> Floats:
         """Half of the spacing follows the data, so that knots gather where the paths dwell."""
         low, high = self.low[axis], self.high[axis]
-        return (np.quantile(values.clip(low, high), np.linspace(0, 1, count)) + np.linspace(low, high, count)).astype(
-            float
-        ) / 2
+        shares = np.linspace(0, 1, count)
+        return (np.quantile(values.clip(low, high), shares) + low + (high - low) * shares) / 2
 
     def _hats(self, coordinates: Floats, armed: Ints, shape: tuple[int, int], factors: Floats | None = None) -> Sparse:
         cell, share = armed[:, None], np.ones((len(armed), 1))

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
+from scipy.stats import norm
 
 from ..model.description import section
 from .diagnostics import diagnose
@@ -80,8 +81,6 @@ def derivative_row(measurement: Measurement, output: int, confidence: float, qui
 
 def comparison_rows(measurements: Sequence[Measurement], output: int, quietly: bool = False) -> list[Row]:
     """Each coupling against the first, which is the independent one."""
-    from scipy.stats import norm
-
     study, rows = measurements[0].study, []
     z, reference = norm.ppf((1 + study.confidence) / 2), measurements[0].readings[output].quotient
     precise = min((m.estimate(output) for m in measurements), key=lambda found: found.std_error)

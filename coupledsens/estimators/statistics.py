@@ -7,6 +7,8 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.stats import t
+from statsmodels.stats.weightstats import DescrStatsW
 
 from ..functionals import Functional
 from ..model.evaluate import Floats
@@ -27,8 +29,6 @@ class Interval(NamedTuple):
 
 def interval(terms: Sequence[Floats], confidence: float) -> Interval:
     """For the sum of the means of independent samples: Student's interval for one, Welch's for more."""
-    from statsmodels.stats.weightstats import DescrStatsW
-
     described = [DescrStatsW(term) for term in terms]
     estimate = float(sum(term.mean for term in described))
     if min(map(len, terms)) < 2 or math.isnan(estimate):
@@ -38,8 +38,6 @@ def interval(terms: Sequence[Floats], confidence: float) -> Interval:
         return Interval(estimate, 0.0, estimate, estimate)
     if len(terms) == 1:
         return Interval(estimate, float(errors[0]), *map(float, described[0].tconfint_mean(1 - confidence)))
-    from scipy.stats import t
-
     error = math.hypot(*errors)
     freedom = 1 / sum((part / error) ** 4 / (len(term) - 1) for part, term in zip(errors, terms, strict=True))
     half_width = float(t.ppf((1 + confidence) / 2, freedom)) * error

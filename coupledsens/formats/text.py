@@ -17,6 +17,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)["']""")
+_NOT_WESTERN = re.compile(rb"[\x81\x8d\x8f\x90\x9d]|[\xa1-\xff]{3}|[\xc2-\xdd][\x80-\xbf]|\0")
 
 
 def read_text(path: Path) -> str:
@@ -44,10 +45,14 @@ def _decode(data: bytes) -> str:
         # Valid UTF-8 is hardly ever anything else, and editors re-save without updating a declaration.
         declared = _DECLARED.match(data)
         named = [declared[1].decode()] if declared and not declared[1].lower().startswith(b"utf") else []
-        encodings = ["utf-8", *named, "cp1252"]
+        encodings = ["utf-8", *named]
     for encoding in encodings:
         try:
             return data.decode(encoding)
         except (UnicodeError, LookupError):
             continue
-    raise InputError("cannot tell the file's encoding; save it as UTF-8")
+    # Western text has its accents one or two at a time. Anything else would be a guess between code pages.
+    if (doubtful := _NOT_WESTERN.search(data)) is None:
+        return data.decode("cp1252")
+    line = data.count(b"\n", 0, doubtful.start()) + 1
+    raise InputError(f"line {line} is neither UTF-8 nor Western European text; save the file as UTF-8")

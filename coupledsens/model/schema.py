@@ -57,7 +57,7 @@ def _as_name(value: Any) -> str:
 
 
 def _as_time_unit(value: Any) -> str:
-    unit = _as_name(value).replace("µ", "u").replace("μ", "u")
+    unit = unicodedata.normalize("NFKC", _as_name(value)).lower().replace("μ", "u")
     if unit not in SECONDS:
         raise unknown("time unit", value, SECONDS)
     return unit

@@ -13,6 +13,11 @@ def test_a_tiny_step_is_not_trusted():
     assert result.to_dict()["warnings"] == result.warnings != []
 
 
+def test_a_deterministic_spike_count_has_no_derivative():
+    with pytest.warns(cs.DiagnosticWarning, match="whole steps"):
+        cs.sensitivity("morris-lecar-planar", "firing_rate", t_end=300, method="mean-field", bias_check=False)
+
+
 def test_undefined_paths_are_counted():
     with pytest.warns(cs.DiagnosticWarning, match="undefined on .* of 200 paths.*raise --t-end"):
         result = cs.simulate("morris-lecar", ["isi_variance", "spike_count"], t_end=330, replicates=200, seed=1)

@@ -43,6 +43,15 @@ def test_a_bad_file_is_named(tmp_path, content, message):
         cs.load_model(path)
 
 
+@pytest.mark.parametrize(
+    "content", [TEXT.replace("µm, café", "нейрон").encode("cp1251"), TEXT.encode().replace(b"5", b"\xeb")]
+)
+def test_a_doubtful_encoding_is_not_guessed(tmp_path, content):
+    (path := tmp_path / "model.toml").write_bytes(content)
+    with pytest.raises(cs.InputError, match=r"line 1.*save the file as UTF-8"):
+        cs.load_model(path)
+
+
 def test_size_and_include_limits(tmp_path):
     with (path := tmp_path / "large.toml").open("wb") as file:
         file.truncate(51_000_000)

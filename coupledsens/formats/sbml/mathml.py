@@ -110,7 +110,7 @@ class MathReader:
                 else number(0 if math.isnan(value) else math.copysign(1, value)) / ZERO
             )
         if kind == libsbml.AST_NAME:
-            return symbol(node.getName())
+            return symbol(node.getName().strip())
         if kind == libsbml.AST_NAME_TIME:
             return TIME
         if kind == libsbml.AST_FUNCTION:

@@ -6,23 +6,26 @@ import math
 from typing import NamedTuple
 
 from ...compiler.jit import Kernel, compiled, inlined
+from ...compiler.lanes import least, load, store
 from ...compiler.memory import aligned, scratch
 from ...compiler.pointers import at, by_reference, call
 from ...model.evaluate import Floats
 from ..observer import begin_replicate, end_replicate, sample_due, take_sample
 from ..problem import Engine, Problem, sparse
-from ..run import PATROL, Fault, Run, Stoichiometry, fail, patrol
+from ..run import PATROL, Fault, Run, Stoichiometry, fail, patrol, unsigned
 from ..streams import Words, exponential, new_streams, uniform
 from .shape import Size, pick, size
 from .tree import FAN, Tree, choose, refresh, refresh_all, tree_of
 
-_MOST_UNROLLED = 24
+_MOST_UNROLLED, _MOST_DENSE = 24, 4  # reactions, and species
 
 
 class Network(NamedTuple):
     run: Run
     reactions: Size  # empty where the tree is used
     changed: Size
+    species: Size  # of length 1 where there are too many to update all at once
+    changes: Floats
     stoichiometry: Stoichiometry
     rates: int
     averaged: int
@@ -51,6 +54,8 @@ def prepare(problem: Problem) -> Engine | None:
             run=run,
             reactions=size(unrolled),
             changed=size(stoichiometry.variable.shape[1]),
+            species=size(len(system.species) if len(system.species) <= _MOST_DENSE else 1),
+            changes=problem.changes,
             stoichiometry=stoichiometry,
             rates=program.address("rates") if unrolled else 0,
             averaged=program.address("averaged"),
@@ -77,7 +82,6 @@ def _simulate(bundle: Network) -> None:
 @inlined
 def _path(network: Network, row: int) -> bool:
     run, streams, state = network.run, network.streams, at(network.run.state, row)
-    change = network.stoichiometry
     t, jumps, remaining = 0.0, 0, exponential(streams, 0)
     for epoch in range(len(run.ends)):
         end = run.ends[epoch]
@@ -97,10 +101,8 @@ def _path(network: Network, row: int) -> bool:
                 k = pick(at(network.propensity, 0), network.reactions, uniform(streams, 0) * total)
             else:
                 k = choose(network.tree, streams)
-            for i in range(len(network.changed)):
-                state[change.variable[k, i]] += change.amount[k, i]
-                if state[change.variable[k, i]] < 0.0:
-                    return fail(run, Fault.NEGATIVE_COUNT, row, k, later, float(change.variable[k, i]))
+            if not _jump(network, row, k, later):
+                return False
             if not len(network.reactions):
                 refresh(network.tree, epoch, state, k)
             t, jumps, remaining = later, jumps + 1, exponential(streams, 0)
@@ -109,6 +111,21 @@ def _path(network: Network, row: int) -> bool:
                 if not patrol(run, row, t):
                     return False
     run.tally[row].jumps = run.status[0].work = jumps
+    return True
+
+
+@inlined
+def _jump(network: Network, row: int, k: int, t: float) -> bool:
+    state, change = at(network.run.state, row), network.stoichiometry
+    if len(network.species) > 1:  # a store to a fixed address never makes the processor guess
+        counts = load(state, network.species) + load(at(network.changes, unsigned(k)), network.species)
+        if least(counts) >= 0.0:
+            store(state, counts)
+            return True
+    for i in range(len(network.changed)):
+        state[change.variable[k, i]] += change.amount[k, i]
+        if state[change.variable[k, i]] < 0.0:
+            return fail(network.run, Fault.NEGATIVE_COUNT, row, k, t, float(change.variable[k, i]))
     return True
 
 
