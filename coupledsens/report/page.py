@@ -33,7 +33,10 @@ if TYPE_CHECKING:
     from ..estimators.result import Result
 
 _SECTIONS = {
-    "elasticities": ("Which parameters matter most", "The elasticity is d log(output) / d log(parameter)."),
+    "elasticities": (
+        "Which parameters matter most",
+        "An elasticity is the change in the output, in percent, for 1% of the parameter.",
+    ),
     "estimates": (
         "Estimates by coupling",
         "All couplings estimate the same difference quotient. Hollow marks use control variates.",
@@ -126,7 +129,7 @@ def _tables(result: Result, kind: str) -> list[tuple[str, Table]]:
             "output": lambda row: row["output"],
             "coupling": lambda row: row["coupling"],
             "order of the variance in the step": lambda row: f"{row['order']:.2f}",
-            interval_heading(result): lambda row: f"{row['order_low']:.2f} to {row['order_high']:.2f}",
+            interval_heading(result, joint=False): lambda row: f"{row['order_low']:.2f} to {row['order_high']:.2f}",
         }
         return [("", tabulated(result.sweeps()["order"], orders))]
     table = panels.comparison(result) if kind == "savings" else None
@@ -173,8 +176,8 @@ def _answers(result: Result) -> list[tuple[str, str]]:
         if name in rivals and rivals[name]["efficiency"].notna().any():
             best = rivals[name].loc[rivals[name]["efficiency"].idxmax()]
             advice = f"Use {coupling_name(best).replace('+cv', ' with control variates')}: "
-            if best["coupling"] == "independent":
-                advice = "No coupling pays for its cost here: use independent paths."
+            if best["coupling"] == "independent" or best["efficiency_low"] < 1:
+                advice = "No coupling clearly pays for its cost here, so independent paths will do."
             elif math.isinf(best["efficiency"]):
                 advice += "its replicates showed no variance."
             else:

@@ -89,7 +89,8 @@ def estimates(result: Result) -> list[Panel]:
     def draw(name: str, rows: pd.DataFrame, axes: Axes) -> None:
         _dots(axes, rows, [coupling_name(row) for row in rows.to_dict("records")], ("estimate", "ci_low", "ci_high"))
         axes.set(
-            title=_literal(name), xlabel=_labelled(f"estimate and {interval_heading(result)}", rows["unit"].iloc[0])
+            title=_literal(name),
+            xlabel=_labelled(f"estimate and {interval_heading(result, joint=table is None)}", rows["unit"].iloc[0]),
         )
         axes.xaxis.set_major_locator(MaxNLocator(5))
 
@@ -231,7 +232,7 @@ def elasticities(result: Result) -> list[Panel]:
         )
         _dots(axes, rows, list(rows["parameter"]), ("elasticity", "elasticity_low", "elasticity_high"))
         axes.axvline(0, color="#999999", linewidth=0.8, zorder=0)
-        axes.set(title=_literal(output), xlabel=f"% change for 1% of the parameter, with {interval_heading(result)}")
+        axes.set(title=_literal(output), xlabel=f"elasticity and {interval_heading(result)}")
 
     if "elasticity" not in result.table or result.table["parameter"].nunique() < 2:
         return []

@@ -68,8 +68,8 @@ def comparison_columns(level: str) -> dict[str, Callable[[Any], str]]:
     }
 
 
-def interval_heading(result: Result) -> str:
-    kind = "joint interval" if result.settings.get("simultaneous") else "interval"
+def interval_heading(result: Result, joint: bool = True) -> str:
+    kind = "joint interval" if joint and result.settings.get("simultaneous") else "interval"
     return f"{100 * result.settings.get('confidence', 0.95):g}% {kind}"
 
 
