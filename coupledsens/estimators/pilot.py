@@ -92,7 +92,7 @@ def race(study: Study, stencil: Stencil, choices: Choices, attempt: int) -> tupl
         designs, count = [design for design in designs if design.coupler.name in close], 3 * count
     winner, *others = np.argsort(costs, kind="stable")
     ratios = ", ".join(
-        f"{entries[i].name} {costs[i] / costs[winner]:.2g}" for i in others if costs[i] < 1e6 * costs[winner]
+        f"{entries[i].name} {costs[i] / costs[winner]:.1f}" for i in others if costs[i] < 1e6 * costs[winner]
     )
     reason = f"{entries[winner].name} had the least variance times cost in a pilot of {count} replicates"
     return entries[winner].design, reason + (f" (against it: {ratios})" if ratios else "")
@@ -106,7 +106,8 @@ def tolerable_bias(measurement: Measurement, output: int) -> float:
     half_width = min(half_width, found.half_width * math.sqrt(len(measurement.samples) / FEWEST_FOR_PRECISION))
     if measurement.out_of_budget:
         half_width = max(half_width, found.half_width)
-    return math.sqrt(half_width * max(abs(found.estimate), half_width) / 32)
+    rounding = 1e-9 * abs(found.estimate)
+    return max(math.sqrt(half_width * max(abs(found.estimate), half_width) / 32), rounding)
 
 
 def is_too_wide(measurement: Measurement, sureness: float, margin: float = 1.0) -> bool:

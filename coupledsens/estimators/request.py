@@ -54,8 +54,9 @@ def request_of(study: Study, parameters: Any, step: Any, scheme: str | None, ord
     everything = "all" in names and "all" not in model.parameters
     names = list(model.parameters) if everything else list(dict.fromkeys(names))
     if not names:
-        listed = f"one of {', '.join(model.parameters)}, or all" if model.parameters else "but the model has none"
-        raise InputError(f"name a parameter with --parameter: {listed}")
+        if not model.parameters:
+            raise InputError("the model has no parameters to vary")
+        raise InputError(f"name a parameter with --parameter: one of {', '.join(model.parameters)}, or all")
     steps = step if isinstance(step, Mapping) else dict.fromkeys(names if step is not None else [], step)
     for label in (*names, *steps):
         if label not in model.parameters:
