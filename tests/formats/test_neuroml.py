@@ -124,6 +124,12 @@ def test_published_spike_times(cell):
 
 
 @needs_public
+def test_published_crossings_of_a_gate():
+    found = spikes(cell_file("nml2_ex5_detcell"), spike_variable="naChans_m", spike_threshold=0.9, spike_rearm=0.5)
+    np.testing.assert_allclose(found, published_times("nml2_ex5_detcell")[1], rtol=0.01)
+
+
+@needs_public
 def test_the_stiff_golgi_cell():
     """The published times 6 to 8 are up to 1.5% late, from a fixed time step.
 
