@@ -67,7 +67,7 @@ def multilevel(label, model, output, truth, t_end, precision, quick):
         len(result.levels),
         f"{seconds:.1f}",
         f"{needed:.3g}",
-        f"**{needed / seconds:.2g}**",
+        f"**{float(f'{needed / seconds:.2g}'):g}**",
     ]
 
 

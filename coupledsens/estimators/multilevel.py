@@ -92,9 +92,9 @@ def _allot(study: Study, levels: Sequence[Samples]) -> list[int] | None:
             error = max(target, 1e-3 * found.half_width) * found.std_error / found.half_width
             wanted = np.maximum(wanted, 1.1 * spreads / np.sqrt(costs) * (spreads @ np.sqrt(costs)) / error**2)
     wanted = np.minimum(np.minimum(wanted, 8 * counts), _MOST_REPLICATES)
-    extra, spare = wanted - counts, study.budget - counts @ costs
+    extra, spare = wanted - counts, max(study.budget - counts @ costs, 0.0)
     if extra @ costs > spare:
-        extra = np.floor(extra * max(spare, 0) / (extra @ costs))
+        extra = np.floor(extra * spare / (extra @ costs))
     return np.ceil(counts + extra).astype(int).tolist() if extra.any() else None
 
 

@@ -80,6 +80,11 @@ def test_multilevel_is_unbiased_where_its_coarse_level_is_not():
     assert (result.table.ci_high - result.table["mean"] <= 2).all() and not result.approximate
 
 
+def test_multilevel_gives_its_estimate_when_the_first_round_spends_the_budget():
+    result = cs.simulate("birth-death", method="multilevel", precision="50%", budget=1, seed=1)
+    assert_estimates(result, 100 * (1 - math.exp(-5)))
+
+
 @quietly
 def test_multilevel_on_a_hybrid_model():
     model = cs.load_model("morris-lecar-planar")
