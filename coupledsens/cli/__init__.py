@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import signal
 import sys
@@ -56,8 +57,12 @@ def main() -> None:
         signal.signal(number, stop)
     # The matrices are small, and idle BLAS threads would spin on the cores that simulate.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports and the compiler make objects by the million, and searching them for cycles slows every start.
+    gc.set_threshold(200_000)
     try:
-        sys.exit(run(sys.argv[1:]))
+        status = run(sys.argv[1:])
+        gc.freeze()
+        sys.exit(status)
     except BrokenPipeError:
         os._exit(FAILED)
     except KeyboardInterrupt:
