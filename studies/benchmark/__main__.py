@@ -27,7 +27,7 @@ def one_core():
 @click.option("--rounds", default=3, help="Repeats of each comparison.")
 @click.option("--quick", is_flag=True, help="Short runs, to see that it works; the ratios mean little.")
 def main(parts, peer_python, rounds, quick):
-    """Time coupledsens beside a C baseline, XPPAUT, NEURON and rebop (Linux only). It takes 20 minutes."""
+    """Time coupledsens beside a C baseline, XPPAUT, NEURON and rebop (Linux only). It takes a quarter of an hour."""
     scale, rounds = (0.03, 1) if quick else (1, rounds)
     with tempfile.TemporaryDirectory() as temporary, recorded_warnings():
         folder = Path(temporary)

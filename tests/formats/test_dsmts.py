@@ -1,4 +1,4 @@
-"""The Discrete Stochastic Model Test Suite. DSMTS_PATHS=10000 runs it at its full size, in about 15 minutes."""
+"""The Discrete Stochastic Model Test Suite. DSMTS_PATHS=10000 runs it at its full size, in about ten CPU minutes."""
 
 import os
 
