@@ -22,10 +22,10 @@ def main(folder, quick):
             index="replicate", columns="n", values="t"
         )
 
-    first, second = nth_spikes(exact), nth_spikes(approximate)
-    gaps = (first - second).abs().median()[:SPIKES]
-    unrelated = (first - np.roll(second, 1, axis=0)).abs().median()[:SPIKES]
-    likeness = first.diff(axis=1).corrwith(second.diff(axis=1))[:SPIKES]
+    first, second = (nth_spikes(result).iloc[:, :SPIKES] for result in (exact, approximate))
+    gaps = (first - second).abs().median()
+    unrelated = (first - np.roll(second, 1, axis=0)).abs().median()
+    likeness = first.diff(axis=1).corrwith(second.diff(axis=1))
     table = pd.DataFrame({"median_gap": gaps, "median_gap_unrelated": unrelated, "isi_correlation": likeness})
     table.rename_axis("spike").to_csv(folder / "divergence.csv", float_format="%.4g")
 

@@ -57,7 +57,11 @@ def main(folder, quick):
             planes[:, column], ("exact", "piecewise constant\n(approximate)"), (exact, approximate), strict=True
         ):
             axes.imshow(
-                found.sum(axis=2).T ** 0.5, origin="lower", aspect="auto", extent=(*EDGES[[0, -1]], -0.5, count + 0.5)
+                found.sum(axis=2).T ** 0.5,
+                origin="lower",
+                interpolation="nearest",
+                aspect="auto",
+                extent=(*EDGES[[0, -1]], -0.5, count + 0.5),
             )
             axes.set(ylabel="" if column else f"{label}\nopen K channels", yticks=[0, count])
         planes[0, column].set(title=f"{count} + {count}")
