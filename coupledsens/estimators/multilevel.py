@@ -42,7 +42,7 @@ def _terms(study: Study, levels: Sequence[Samples], output: int) -> list[Floats]
     """Each level's contribution to the output, by replicate. Pooled outputs are linearised at the total."""
     columns = [with_defined(samples[f"output{output}"]) for samples in levels]
     differences = [level[:, 0] - level[:, 1] if level.shape[1] == 2 else level[:, 0] for level in columns]
-    means = sum(difference.mean(axis=0) for difference in differences)
+    means = np.sum([difference.mean(axis=0) for difference in differences], axis=0)
     value, gradient = tangent(study.functionals[output], means)
     terms = [difference @ gradient for difference in differences]
     terms[0] += value - means @ gradient

@@ -86,7 +86,8 @@ def comparison_rows(measurements: Sequence[Measurement], output: int, quietly: b
     precise = min((m.estimate(output) for m in measurements), key=lambda found: found.std_error)
     target = study.precision.of(precise.estimate) if study.precision else 0.01 * abs(precise.estimate)
     for measurement in measurements:
-        row = derivative_row(measurement, output, study.confidence, quietly) | {"coupling": coupling_label(measurement)}
+        row = derivative_row(measurement, output, study.confidence, quietly)
+        row["coupling"] = coupling_label(measurement)
         rows.append(row)
         each, reference_each = (r["cpu_seconds"] / r["replicates"] for r in (row, rows[0]))
         ratio = (

@@ -95,7 +95,7 @@ def controlled(values: Floats, controls: Floats) -> Floats:
         moments.append(block.T @ block)
     corrected = values.copy()
     for fold in range(FOLDS):
-        coefficients = _select(sum(moments[other] for other in range(FOLDS) if other != fold))
+        coefficients = _select(np.sum(moments[:fold] + moments[fold + 1 :], axis=0))
         corrected[fold::FOLDS] -= controls[fold::FOLDS] @ coefficients
     return corrected
 

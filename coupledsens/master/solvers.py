@@ -6,6 +6,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 from scipy.sparse.linalg import splu
@@ -34,7 +35,7 @@ def _factorise(matrix: Sparse, banded: bool) -> Sparse:
     return splu(matrix, permc_spec="NATURAL" if banded else "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
 
 
-def _recurrent(rates: Sparse, start: Floats) -> Floats:
+def _recurrent(rates: Sparse, start: Floats) -> NDArray[np.intp]:
     """The nodes of the one closed class that the start leads to."""
     _, classes = connected_components(rates, connection="strong")
     source, target = rates.nonzero()
@@ -43,7 +44,7 @@ def _recurrent(rates: Sparse, start: Floats) -> Floats:
     closed = np.setdiff1d(classes[reached], leaves)
     if len(closed) != 1:
         raise InputError("the model has more than one stationary state; solve for the density at a --time")
-    return np.flatnonzero(classes == closed[0])  # type: ignore[return-value]
+    return np.flatnonzero(classes == closed[0])
 
 
 def stationary(chain: Chain) -> Floats:
