@@ -79,6 +79,31 @@ def test_rules_initial_assignments_and_events(load):
     assert list(means) == pytest.approx([9, 4])  # a concentration of 2, in a size of 2
 
 
+def racing_events(folder, *priorities, early_values="false"):
+    """At t = 1, one event doubles x and another adds 3 to it. It starts at 1."""
+    events = "".join(
+        f'<event useValuesFromTriggerTime="{early_values}"><trigger initialValue="true" persistent="true">'
+        f"{math_of('time >= 1')}</trigger><priority>{math_of(priority)}</priority><listOfEventAssignments>"
+        f'<eventAssignment variable="x">{math_of(value)}</eventAssignment></listOfEventAssignments></event>'
+        for value, priority in zip(("2 * x", "x + 3"), priorities, strict=True)
+    )
+    (folder / "race.xml").write_text(
+        '<sbml xmlns="http://www.sbml.org/sbml/level3/version1/core" level="3" version="1"><model><listOfParameters>'
+        '<parameter id="x" value="1" constant="false"/><parameter id="rank" value="5" constant="true"/>'
+        f"</listOfParameters><listOfEvents>{events}</listOfEvents></model></sbml>"
+    )
+    return cs.simulate(folder / "race.xml", "final(x)", t_end=2, replicates=1).table["mean"][0]
+
+
+def test_simultaneous_events_fire_by_priority(tmp_path):
+    assert racing_events(tmp_path, "2", "1") == 2 * 1 + 3
+    assert racing_events(tmp_path, "2", "rank") == 2 * (1 + 3)
+    assert racing_events(tmp_path, "2", "1", early_values="true") == 1 + 3
+    for priorities, message in ((("5", "rank"), "same priority"), (("1", "x"), "priority that changes")):
+        with pytest.raises(cs.InputError, match=message):
+            racing_events(tmp_path, *priorities)
+
+
 @pytest.mark.parametrize(
     ("part", "message"),
     [
