@@ -19,6 +19,7 @@ from .run import Fault, Records, Run, Stoichiometry, fail
 
 _NOW = np.dtype([("t", "f8"), ("step", "f8"), ("epoch", "u4"), ("row", "u4"), ("evaluated", "i8")])
 _EPSILON = float(np.finfo(float).eps)
+_PATIENCE = 16  # attempts at one step, after which each at least halves it
 
 
 class Group(NamedTuple):
@@ -210,15 +211,17 @@ def take_step(group: Group, longest: float) -> float:
         total += abs(group.intensity[0, 0, clock])
     shortest = 16.0 * _EPSILON * max(now.t, 1e-6 * run.ends[-1])
     h = min(now.step, longest, max(6.0 / total, shortest))  # a jump would almost surely cut a longer one
-    resolution = max(1e-4 * run.tolerance * h, shortest)
-    retry = False
+    resolution = max(max(1e-4 * run.tolerance, 16.0 * _EPSILON) * h, shortest)
+    attempts = 0
     while True:
-        for stage in range(1, STAGES if retry else 0):  # a failed attempt may have left NaNs
+        for stage in range(1, STAGES if attempts else 0):  # a failed attempt may have left NaNs
             copy_stage(group, 0, stage)
-        retry = True
+        attempts += 1
         _attempt(group, h)
         if _passed_landmark(group, now.t + h):
-            h = _time_before_landmark(group, h, 0.5 * resolution)
+            before = _time_before_landmark(group, h, 0.5 * resolution)
+            # The search barely shortens a step whose interpolant has overflowed.
+            h = before if attempts < _PATIENCE else min(before, 0.5 * h)
             if h > resolution:
                 continue
             for stage in range(1, STAGES):  # cross it by a tiny Euler step, which ignores the far side

@@ -127,3 +127,8 @@ def test_events_cascade_and_bad_ones_are_named():
     assert list(cs.simulate(cs.Model(species={"A": 0, "B": 0}, events=events), t_end=1).table["mean"]) == [10, 5]
     with pytest.raises(cs.RunError, match=r"set A to 0\.5"):
         cs.simulate(cs.Model(species={"A": 0}, events=[{"when": "t > 1", "set": {"A": 0.5}}]), t_end=2)
+
+
+def test_a_discontinuity_is_located_at_the_tightest_tolerance():
+    model = cs.Model(continuous={"V": flow(0, "where(V < 0.0007, 1, 2)")})
+    assert cs.simulate(model, "final(V)", t_end=1, tolerance=1e-13).table["mean"][0] == pytest.approx(1.9993, 1e-12)
