@@ -5,6 +5,8 @@ import sys
 import pytest
 
 import coupledsens as cs
+from coupledsens.estimators.study import Purpose, plan_study
+from coupledsens.replicates.job import parts_of
 
 COUPLINGS = ["independent", "crn", "crp", "cfd"]
 COMMAND = [sys.executable, "-m", "coupledsens"]
@@ -32,6 +34,11 @@ def network(*reactions, **sections):
 
 def flow(initial, derivative):
     return {"initial": initial, "derivative": derivative}
+
+
+def engine(model, coupler, **options):
+    study = plan_study(model, None, {"t_end": 1} | options)
+    return parts_of(study.job([{}, {}], coupler, Purpose.MAIN))[0].engine.name
 
 
 def start(arguments, **environment):

@@ -1,8 +1,8 @@
 """Three low-level helpers that let the kernels be ordinary Python over named tuples.
 
 `by_reference(bundle)` passes a named tuple of arrays as one pointer, where Numba would copy each field
-at each call. `at(array, i, ...)` is the address of a row. `call(address, ...)` calls compiled model code,
-so that one compiled simulator serves every model.
+at each call; its compiled static methods can be called too. `at(array, i, ...)` is the address of a row.
+`call(address, ...)` calls compiled model code, so that one compiled simulator serves every model.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.typing.templates import AttributeTemplate
-from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_model
+from numba.extending import infer_getattr, intrinsic, is_jitted, lower_getattr_generic, models, register_model
 
 from .cache import digest
 
@@ -33,6 +33,9 @@ class Reference(types.Type):  # type: ignore[misc]
         return f"Reference{digest(str(self.target))}", ()
 
     def field(self, name: str) -> Any:
+        if name not in self.target.fields:
+            method = getattr(self.target.instance_class, name, None)
+            return types.Dispatcher(method) if is_jitted(method) else None
         kind = self.target[self.target.fields.index(name)]
         return Reference(kind) if isinstance(kind, types.BaseNamedTuple) else kind
 
@@ -48,11 +51,13 @@ class _ReferenceFields(AttributeTemplate):  # type: ignore[misc]
     key = Reference
 
     def generic_resolve(self, kind: Reference, name: str) -> Any:
-        return kind.field(name) if name in kind.target.fields else None
+        return kind.field(name)
 
 
 @lower_getattr_generic(Reference)
 def _load_field(context: Any, builder: Any, kind: Reference, value: Any, name: str) -> Any:
+    if name not in kind.target.fields:
+        return context.get_dummy_value()  # a method is known by its type
     address = cgutils.gep_inbounds(builder, value, 0, kind.target.fields.index(name))
     return address if isinstance(kind.field(name), Reference) else _load_constant(builder, address)
 

@@ -75,6 +75,13 @@ def slope(c: Quartic, x: float) -> float:
     return c[0] + x * (2.0 * c[1] + x * (3.0 * c[2] + x * 4.0 * c[3]))
 
 
+@inlined
+def steepest(c: Quartic) -> float:
+    """A bound on the size of the slope over the step: the largest of its Bernstein coefficients."""
+    inner = max(abs(c[0] + c[1] * (2 / 3)), abs(c[0] + c[1] * (4 / 3) + c[2]))
+    return max(inner, max(abs(c[0]), abs(slope(c, 1.0))))
+
+
 @compiled
 def solve(c: Quartic, target: float, low: float, high: float) -> float:
     """Where the quartic passes `target` between `low` and `high`: Newton's method, kept in the bracket."""

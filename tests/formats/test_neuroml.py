@@ -124,6 +124,18 @@ def test_published_spike_times(cell):
 
 
 @needs_public
+@quietly
+@pytest.mark.parametrize("cell", ["wang_buzsaki", "pospischil_RS"])
+def test_stochastic_runs_approach_the_published_first_spike(cell):
+    model, published, errors = cs.load_model(cell_file(cell)), published_times(cell)[0][0], []
+    for count in (100, 10_000):
+        sized = model.with_parameters(**{name: count for name in model.parameters if name.startswith("N_")})
+        found = cs.simulate(sized, "first_spike_time", t_end=1.25 * published, spike_threshold=0, replicates=12, seed=1)
+        errors.append((found.samples.iloc[:, 0] - published).abs().mean(skipna=False))
+    assert errors[1] < errors[0] / 2.5 and errors[1] < 0.01 * published
+
+
+@needs_public
 def test_published_crossings_of_a_gate():
     found = spikes(cell_file("nml2_ex5_detcell"), spike_variable="naChans_m", spike_threshold=0.9, spike_rearm=0.5)
     np.testing.assert_allclose(found, published_times("nml2_ex5_detcell")[1], rtol=0.01)

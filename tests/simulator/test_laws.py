@@ -9,15 +9,14 @@ from hypothesis import strategies as st
 from scipy.linalg import expm, null_space
 
 import coupledsens as cs
-from coupledsens.estimators.study import Purpose, plan_study
-from coupledsens.replicates.job import parts_of
 from studies.benchmark import made_up
-from tests.helpers import COUPLINGS, assert_estimates, assert_near, flow, network, quietly
+from tests.helpers import COUPLINGS, assert_estimates, assert_near, engine, flow, network, quietly
 
 METHODS = ["exact", "rtc", "gillespie"]
 STATIONARY = ["firing_rate", "stationary_isi_mean", "stationary_isi_variance"]
 WINDOW = {"burn_in": 1000, "t_end": 21000, "seed": 1}
 TABLE = {1: (13.7249, 72.860, 1046.79), 2: (12.0973, 82.663, 1347.85), 5: (9.9662, 100.339, 1861.56)}
+PLANAR = {100: (10.8106, 92.502, 891.82), 75: (6.6809, 149.681, 6494.2)}
 
 
 def morris_lecar(channels):
@@ -32,11 +31,6 @@ def assert_marginals(result, *truths):
         assert paths[column].sem() < 0.05 * abs(truth)
 
 
-def engine(model, coupler):
-    study = plan_study(model, None, {"t_end": 1})
-    return parts_of(study.job([{}, {}], coupler, Purpose.MAIN))[0].engine.name
-
-
 def test_fast_paths_are_found_from_the_expressions():
     by_hand = network(
         ("-> n", "exp(u / 9) * (20 - n)"),
@@ -49,7 +43,7 @@ def test_fast_paths_are_found_from_the_expressions():
             "tabulated"
         ] * 2
     assert engine("gene-expression", cs.Independent()) == "direct"
-    assert engine("morris-lecar-planar", cs.Independent()) == "general"
+    assert [engine("morris-lecar-planar", c()) for c in (cs.CFD, cs.CRP)] == ["thinning", "general"]
 
 
 @pytest.mark.parametrize("fast_paths", [True, False])
@@ -63,10 +57,20 @@ def test_morris_lecar_has_the_master_equations_law(channels, method, fast_paths)
     assert_estimates(result, *TABLE[channels])
 
 
-@pytest.mark.parametrize(("current", "truths"), [(100, (10.8106, 92.502, 891.82)), (75, (6.6809, 149.681, 6494.2))])
-def test_the_planar_model(current, truths):
+@pytest.mark.parametrize("fast_paths", [True, False])
+@pytest.mark.parametrize("current", PLANAR)
+def test_the_planar_model(current, fast_paths):
     model = cs.load_model("morris-lecar-planar").with_parameters(I_app=current)
-    assert_estimates(cs.simulate(model, STATIONARY, replicates=80, **WINDOW), *truths)
+    result = cs.simulate(model, STATIONARY, fast_paths=fast_paths, replicates=200 if fast_paths else 80, **WINDOW)
+    assert_estimates(result, *PLANAR[current])
+
+
+def test_both_marginals_of_a_thinned_planar_pair():
+    model = cs.load_model("morris-lecar-planar").with_parameters(I_app=75)
+    options = {"step": 25, "scheme": "forward", "bias_check": False, "replicates": 150}
+    result = cs.sensitivity(model, STATIONARY, "I_app", coupler="cfd", **options, **WINDOW)
+    rate, mean, variance = zip(PLANAR[75], PLANAR[100], strict=True)
+    assert_marginals(result, *rate, *mean, *variance)
 
 
 def test_hodgkin_huxley_agrees_with_the_c_baseline():

@@ -1,19 +1,22 @@
 """What a membrane's counts and voltage can never do, proved once so that the kernels need not check.
 
-`flow` holds the drive and the leak, and `counts` the count behind each reaction, as affine forms: by epoch,
-path and form, the slope in each variable and then the constant.
+`flow` holds the drive, the leak and any strengths, and `counts` the count behind each reaction, as affine forms:
+by epoch, path and form, the slope in each variable and then the constant.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from ...model.evaluate import Floats
 from ..problem import Problem
+from ..run import Indices
 
 _UNBOUNDED = 1e100
+_DISTANCES = np.geomspace(1e-6, 1e9, 600)
 
 
 def stays_countable(problem: Problem, counts: Floats) -> bool:
@@ -50,6 +53,28 @@ def voltage_range(problem: Problem, flow: Floats, counts: Floats) -> tuple[float
                     level = sign * max(sign * level, sign * (drive @ corner) / (leak @ corner))
                 levels.append(level)
     return min(levels), max(levels)
+
+
+def barriers(
+    problem: Problem, flow: Floats, counts: Floats, table: Indices, pulled_by: Callable[[int, Floats], Floats]
+) -> tuple[float, float]:
+    """The same for a flow with curves: the nearest voltages at which it points inwards, whatever the counts.
+
+    `pulled_by(table, voltages)` gives what each form of `flow` is multiplied by.
+    """
+    found = []
+    for sign in (-1, 1):
+        voltages = sign * (max(sign * start.mean[0] for start in problem.starts) + _DISTANCES)
+        inward = np.ones(len(voltages), bool)
+        for path, start in enumerate(problem.starts):
+            largest = _largest_counts(problem, start.mean, counts[0, path])
+            for own in np.unique(table[:, path]):
+                for forms in np.unique(flow[table[:, path] == own, path], axis=0):
+                    with np.errstate(all="ignore"):  # far out a curve may overflow, and NaN is not inward
+                        outward = sign * pulled_by(own, voltages) @ forms
+                        inward &= outward[:, -1] + np.maximum(outward[:, :-1], 0) @ largest <= 0
+        found.append(voltages[inward.argmax()] if inward.any() else sign * math.inf)
+    return found[0], found[1]
 
 
 def _largest_counts(problem: Problem, start: Floats, counts: Floats) -> Floats:

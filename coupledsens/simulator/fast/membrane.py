@@ -1,8 +1,9 @@
 """Recognising a membrane in a model's expressions.
 
-A membrane has one continuous variable with dV/dt = drive - leak * V, where drive and leak are affine in
-the counts, and each propensity is a constant times a count times a shape, a function of V alone.
-Reactions with one shape form a kind. A "count" may be affine too, as in `alpha * (N - n)`.
+A membrane has one continuous variable with dV/dt = drive - leak * V + a sum of strength * curve(V), where
+drive, leak and the strengths are affine in the counts. Most have no curves; an instantaneous gate makes one.
+Each propensity is a constant times a count times a shape, a function of V alone. Reactions with one shape
+form a kind. A "count" may be affine too, as in `alpha * (N - n)`.
 """
 
 from __future__ import annotations
@@ -16,25 +17,26 @@ from numpy.typing import NDArray
 from ...compiler.memory import aligned
 from ...compiler.program import Program
 from ...model.algebra import affine, factors
-from ...model.evaluate import Floats
-from ...model.expression import ONE, ZERO, Expr, name, product
+from ...model.evaluate import Floats, tabulate
+from ...model.expression import ONE, ZERO, Expr, name, product, total
 from ..problem import Problem, sparse
 from ..run import Indices, Stoichiometry
-from .limits import stays_countable, voltage_range
+from .limits import barriers, stays_countable, voltage_range
 from .shape import Size, size
 
 CELLS = 2048  # of the voltage range
-DRIVE, LEAK, WEIGHTS = 0, 1, 4  # places among the sums; the counts follow the weights
+DRIVE, LEAK, WEIGHTS = 0, 1, 4  # places among the sums; the counts follow the weights, and the strengths come last
 _LANES = 4
 _WIDEST_KIND = 8
-_MOST_KINDS = 32
+_MOST_KINDS, _MOST_CURVES, _MOST_CURVED_TABLES = 32, 8, 64
 
 
 class Membrane(NamedTuple):
     """A membrane as the kernels see it. Kinds and members are padded to fill SIMD registers.
 
     The kernels keep a vector of sums that are affine in the state, and add a row of changes at each jump:
-    the drive and the leak, each kind's weight (its propensity over its shape), and each member's count.
+    the drive and the leak, each kind's weight (its propensity over its shape), each member's count, and each
+    curve's strength.
     """
 
     paths: Size
@@ -48,7 +50,7 @@ class Membrane(NamedTuple):
     sum_offset: Floats  # by epoch and path, like the next two
     sum_matrix: Floats
     sum_change: Floats
-    table: Indices  # by epoch and path: which of the distinct sets of shapes applies
+    table: Indices  # by epoch and path: which of the distinct sets of shapes and curves applies
     lowest: float
     cell_width: float
     cells_per_unit: float
@@ -61,6 +63,7 @@ class Analysis:
     membrane: Membrane
     voltage: str
     shapes: list[Expr]
+    curves: list[Expr]
     program: Program  # computes the shapes from the voltage
     shape_constants: Floats  # by table
     table_values: list[dict[str, float]]  # by table: the parameters and a time
@@ -93,6 +96,20 @@ def _factor(problem: Problem, propensity: Expr, voltage: str) -> _Factored | Non
     return _Factored(part(False), counts[0] if counts else ONE, part(True))
 
 
+def _split_flow(derivative: Expr, voltage: Expr, species: list[Expr]) -> tuple[list[Expr], list[Expr]] | None:
+    """The drive, the leak and the strengths; and the curves."""
+    strengths: dict[Expr, Expr] = {}
+    line = affine(derivative, [voltage])
+    if line is None and (form := affine(derivative, species)):
+        for amount, term in [(ONE, form.constant), *form.slopes.items()]:
+            strengths[term] = strengths.get(term, ZERO) + amount
+        straight = [strengths.pop(term) * term for term in list(strengths) if affine(term, [voltage])]
+        line = affine(total(straight), [voltage])
+    if line is None or not (line.slopes or strengths) or len(strengths) > _MOST_CURVES:
+        return None
+    return [line.constant, -line.slopes.get(voltage, ZERO), *strengths.values()], list(strengths)
+
+
 def analyse(problem: Problem, by_member: bool = False) -> Analysis | None:
     """The problem as a membrane, if it is one. `by_member` swaps the kind and member axes of its tables."""
     system, timing = problem.system, problem.code.timing
@@ -103,36 +120,43 @@ def analyse(problem: Problem, by_member: bool = False) -> Analysis | None:
     propensities = [reaction.propensity for reaction in system.reactions]
     if any(node in timing.timed for node in (derivative, *propensities, *problem.averaged)):
         return None
-    line = affine(derivative, [voltage])
-    if line is None or not line.slopes or not all(affine(mean, [voltage]) for mean in problem.averaged):
+    split = _split_flow(derivative, voltage, species)
+    if split is None or not all(affine(mean, [voltage]) for mean in problem.averaged):
         return None
+    pulls, curves = split
     factored = [law for propensity in propensities if (law := _factor(problem, propensity, label))]
-    wanted = [line.constant, -line.slopes[voltage], *(law.amount for law in factored)]
+    wanted = [*pulls, *(law.amount for law in factored)]
     forms = [form for expression in wanted if (form := affine(expression, species))]
-    if len(forms) < 2 + len(propensities):
+    if len(forms) < len(pulls) + len(propensities):
         return None
     # By epoch, path and form: the slope in each variable, then the constant.
     terms = [[*(form.slopes.get(x, ZERO) for x in (voltage, *species)), form.constant] for form in forms]
     linear = np.stack([problem.steady(row) for row in terms], axis=2)
-    flow, counts = linear[:, :, :2], linear[:, :, 2:]
+    flow, counts = np.split(linear, [len(pulls)], axis=2)
     coefficients = problem.steady([law.coefficient for law in factored])
     if not (np.isfinite(linear).all() and np.isfinite(coefficients).all() and (coefficients >= 0).all()):
         return None
     if not stays_countable(problem, counts):
         return None
-    low, high = voltage_range(problem, flow, counts)
     shapes, reaction, is_member = _kinds([law.shape for law in factored], by_member)
-    if not high - low < 1e9 or len(shapes) > _MOST_KINDS:
+    program = Program([label], 1, {"shapes": (shapes, []), "curves": (curves, [])})
+    constants, table, values = _tables(problem, program)
+    if len(shapes) > _MOST_KINDS or (curves and len(values) > _MOST_CURVED_TABLES):
+        return None
+
+    def pulled_by(own: int, voltages: Floats) -> Floats:
+        return tabulate([ONE, -voltage, *curves], values[own] | {label: voltages}, voltages.shape)
+
+    low, high = barriers(problem, flow, counts, table, pulled_by) if curves else voltage_range(problem, flow, counts)
+    if not high - low < 1e9:
         return None
 
     coefficient = abs(coefficients[..., reaction]) * is_member
     counts = counts + 0.0  # turns -0 into 0: the kernels divide by these
     weights = (coefficient[..., None] * counts[:, :, reaction]).sum(axis=2 if by_member else 3)
-    sums = np.concatenate([flow, 0 * flow, weights, counts[:, :, reaction.ravel()]], axis=2)
-    program = Program([label], 1, {"shapes": (shapes, [])})
-    constants = program.constants(problem.parameter_sets, problem.middles)
-    flat = constants.reshape(len(problem.middles) * problem.paths, constants.shape[2])
-    distinct, examples, table = np.unique(flat, axis=0, return_index=True, return_inverse=True)
+    line, strengths = np.split(flow, [2], axis=2)
+    padding = np.zeros_like(weights[:, :, : -len(curves) % _LANES])
+    sums = np.concatenate([line, 0 * line, weights, counts[:, :, reaction.ravel()], padding, strengths], axis=2)
     stoichiometry = sparse(problem.changes)
     margin = 0.01 * (high - low) or 1.0
     membrane = Membrane(
@@ -147,18 +171,26 @@ def analyse(problem: Problem, by_member: bool = False) -> Analysis | None:
         sum_offset=sums[..., -1].copy(),
         sum_matrix=sums[..., :-1].copy(),
         sum_change=aligned(np.einsum("epjs,ks->epkj", sums[..., :-1], problem.changes)),
-        table=table.reshape(constants.shape[:2]).astype(np.uint32),
+        table=table,
         lowest=low - margin,
         cell_width=(high - low + 2 * margin) / CELLS,
         cells_per_unit=CELLS / (high - low + 2 * margin),
         averaged=problem.code.program.address("averaged"),
         constants=problem.constants,
     )
+    return Analysis(membrane, label, shapes, curves, program, constants, values)
+
+
+def _tables(problem: Problem, program: Program) -> tuple[Floats, Indices, list[dict[str, float]]]:
+    """The program's distinct sets of constants, the one for each epoch and path, and values that give each."""
+    constants = program.constants(problem.parameter_sets, problem.middles)
+    flat = constants.reshape(len(problem.middles) * problem.paths, constants.shape[2])
+    distinct, examples, table = np.unique(flat, axis=0, return_index=True, return_inverse=True)
     values = [
         {**problem.parameter_sets[path], "t": problem.middles[epoch]}
         for epoch, path in (divmod(int(example), problem.paths) for example in examples)
     ]
-    return Analysis(membrane, label, shapes, program, np.ascontiguousarray(distinct), values)
+    return np.ascontiguousarray(distinct), table.reshape(constants.shape[:2]).astype(np.uint32), values
 
 
 def _kinds(shapes: list[Expr], by_member: bool) -> tuple[list[Expr], Indices, NDArray[np.bool_]]:

@@ -1,4 +1,4 @@
-"""Algorithms 1 and 2 for membranes, with true integrated hazards, as CRP and CRN need.
+"""Algorithms 1 and 2 for linear membranes, with true integrated hazards, as CRP and CRN need.
 
 The voltage is known in closed form and each shape is a table of cubics, so the integral of a shape, its
 exposure, is a short quadrature that all reactions of the kind share. The path is the one that the general
@@ -13,23 +13,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...compiler.jit import Kernel, inlined
-from ...compiler.landmarks import landmarks
 from ...compiler.lanes import first_equal, greater, least, lesser, load, store, total
 from ...compiler.memory import aligned, scratch
 from ...compiler.pointers import at, by_reference
-from ...model.evaluate import Floats, tabulate
+from ...model.evaluate import Floats
 from ..controls import controlled, enter_cell
 from ..observer import begin_replicate, end_replicate
 from ..problem import Engine, Problem
 from ..run import PATROL, Indices, Run, patrol, unsigned
 from ..streams import Words, exponential, new_streams, uniform
-from .membrane import LEAK, WEIGHTS, Analysis, analyse
-from .relaxation import Cell, cell_of, cell_position, jump, relax, resum, velocity, voltage_after
+from .cell import Cell, cell_of, cell_position, jump, move, resum
+from .cubics import fit
+from .membrane import LEAK, WEIGHTS, analyse
+from .relaxation import Relaxation, velocity, voltage_after
 
 Lanes = Any  # a number for each kind
-
-_NODES = (1 - np.cos(np.pi * (np.arange(4) + 0.5) / 4)) / 2  # Chebyshev's, in a cell
-_CHECKS = np.array([0.0, 0.5, 1.0])
 
 
 class Tabulated(NamedTuple):
@@ -45,36 +43,21 @@ class Tabulated(NamedTuple):
     streams: Words
 
 
-def _fit(analysis: Analysis, tolerance: float) -> tuple[Floats, float] | None:
-    """Cubics for the shapes and their steepness, if the shapes are smooth enough for that."""
-    sharp, smooth = landmarks(analysis.shapes, lambda node: analysis.voltage in node.names)
-    points = np.concatenate([_NODES, _CHECKS])
-    voltages = analysis.edges[:-1, None] + analysis.membrane.cell_width * points
-    powers = np.vander(points, 4, increasing=True)
-    tables, steepness = [], 0.0
-    for values in analysis.table_values:
-        marks = tabulate(sharp + smooth, values | {analysis.voltage: analysis.edges}, analysis.edges.shape)
-        exact = tabulate(analysis.shapes, values | {analysis.voltage: voltages}, voltages.shape)
-        if not ((abs(np.diff(marks, axis=0)) < 0.1).all() and np.isfinite(exact).all() and (exact > 0).all()):
-            return None
-        cubics = np.linalg.inv(powers[:4]) @ exact[:, :4]
-        size = exact[:, :1] + 1e-6 * np.median(exact, axis=(0, 1))
-        if (abs(powers[4:] @ cubics - exact[:, 4:]) > 0.1 * tolerance * size).any():
-            return None
-        for order in (1, 2, 3):
-            derivative = math.factorial(order) * abs(cubics[:, order] / size[:, 0]).max()
-            steepness = max(steepness, derivative ** (1 / order))
-        tables.append(cubics)
-    return aligned(np.array(tables)), steepness / analysis.membrane.cell_width
+def _size(shapes: Floats) -> Floats:
+    """A shape that reaches 0 gets no size, and so no fit: the kernel divides by it."""
+    return (shapes[:, :1] + 1e-6 * np.median(shapes, axis=(0, 1))) * (shapes > 0).all()
 
 
 def prepare(problem: Problem, one_clock: bool) -> Engine | None:
     analysis = analyse(problem, by_member=True) if problem.paths == 1 else None
-    fitted = None if analysis is None else _fit(analysis, problem.numerics.tolerance)
-    if analysis is None or fitted is None:
+    if analysis is None or analysis.curves:
         return None
-    cubics, steepness = fitted
-    membrane, reactions = analysis.membrane, len(problem.system.reactions)
+    fitted = fit(analysis, analysis.shapes, analysis.edges, problem.numerics.tolerance, _size)
+    if fitted is None:
+        return None
+    membrane, reactions, cubics = analysis.membrane, len(problem.system.reactions), aligned(fitted.coefficients)
+    derivatives = {order: math.factorial(order) * abs(fitted.relative[:, :, order]).max() for order in (1, 2, 3)}
+    steepness = max(value ** (1 / order) for order, value in derivatives.items()) / membrane.cell_width
     place = np.unique(membrane.reaction, return_index=True)[1].astype(np.uint32)
     # The quadrature's relative error is (step * rate of change)^6 / 604800; the factor 10 is a margin.
     longest = min(0.7, (604800 * problem.numerics.tolerance / 10) ** (1 / 6))
@@ -83,7 +66,8 @@ def prepare(problem: Problem, one_clock: bool) -> Engine | None:
         remaining, propensity = (scratch(membrane.reaction.shape) for _ in range(2))
         streams = new_streams(2 if one_clock else reactions)
         spaces = remaining, propensity, scratch(reactions), streams
-        return _simulate(Tabulated(cell_of(membrane, run), one_clock, cubics, steepness, longest, place, *spaces))
+        cell = cell_of(membrane, Relaxation(), run)
+        return _simulate(Tabulated(cell, one_clock, cubics, steepness, longest, place, *spaces))
 
     return Engine("tabulated", simulate, 2.1 + problem.control_cost)
 
@@ -113,7 +97,7 @@ def _path(model: Tabulated, row: int) -> bool:
             if controlled(run):
                 enter_cell(run, row, 0, t)
             k, elapsed = _next_tick(model, epoch, run.state[row, 0], end - t)
-            relax(cell, row, 0, epoch, t, elapsed)
+            move(cell, row, 0, epoch, t, elapsed)
             t = end if elapsed >= end - t else t + elapsed
             if k >= 0:
                 jump(cell, row, 0, epoch, unsigned(k))

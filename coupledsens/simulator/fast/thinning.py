@@ -1,4 +1,4 @@
-"""Thinning for membranes: one path, or several under the split coupling. It has no integration error.
+"""Thinning for membranes: one path, or several under the split coupling. It integrates no hazard.
 
 Candidates arrive at a rate that bounds each propensity over the voltages within reach. Each comes with
 a uniform height under its bound, and is a jump of every path whose propensity lies above that height,
@@ -23,8 +23,10 @@ from ..observer import begin_replicate, end_replicate
 from ..problem import Engine, Problem
 from ..run import PATROL, Run, patrol, unsigned
 from ..streams import Words, exponential, new_streams, uniform
+from . import arcs
+from .cell import Cell, cell_of, jump, move, resum, voltage_cell
 from .membrane import CELLS, WEIGHTS, analyse
-from .relaxation import Cell, cell_of, jump, relax, resum, velocity, voltage_cell
+from .relaxation import Relaxation
 from .shape import Size, size
 
 _LEVELS = CELLS.bit_length() - 1  # at level n the voltage may move 2^n cells before the bounds are renewed
@@ -51,6 +53,9 @@ def prepare(problem: Problem) -> Engine | None:
     analysis = analyse(problem)
     if analysis is None or problem.paths * len(analysis.shapes) > 64:
         return None
+    new_flow = arcs.prepare(analysis, problem.numerics.tolerance) if analysis.curves else Relaxation
+    if new_flow is None:
+        return None
     membrane, edges, kinds = analysis.membrane, analysis.edges, len(analysis.shapes)
     cells = edges[:-1] - 1e-6 * membrane.cell_width, edges[1:] + 1e-6 * membrane.cell_width
     enclosure = scratch((len(analysis.table_values), CELLS, 2, kinds))
@@ -69,7 +74,7 @@ def prepare(problem: Problem) -> Engine | None:
 
     def simulate(run: Run) -> float:
         thinning = Thinning(
-            cell=cell_of(membrane, run),
+            cell=cell_of(membrane, new_flow(), run),
             proposals=size(problem.paths * kinds),
             controlled=size(problem.basis.size > 0),
             enclosure=enclosure,
@@ -83,7 +88,9 @@ def prepare(problem: Problem) -> Engine | None:
         )
         return _simulate(thinning)
 
-    return Engine("thinning", simulate, 0.5 + problem.paths * (0.5 + problem.control_cost))
+    return Engine(
+        "thinning", simulate, 0.5 + problem.paths * (0.5 + 2.5 * bool(analysis.curves) + problem.control_cost)
+    )
 
 
 @Kernel
@@ -104,19 +111,19 @@ def _replicate(thinning: Thinning, row: int) -> bool:
         resum(cell, row, epoch)
         end = run.ends[epoch]
         while t < end:
-            level = unsigned(reach >> _PATIENCE)
+            level, until = unsigned(reach >> _PATIENCE), cell.flow.plan(cell, row, epoch, t, end)
             rate, speed = _bound_rates(thinning, row, epoch, level)
             wait, span = exponential(thinning.streams, 0) / abs(rate), cell.membrane.cell_width * (1 << level)
-            # The voltage only slows down between jumps, so it stays in its window for span / speed.
-            if wait * speed < span and t + wait < end:
-                _relax_all(thinning, row, epoch, t, wait, 1.0 / rate)
+            if wait * speed < span and t + wait < until:  # the voltage stays in its window for span / speed
+                _move_all(thinning, row, epoch, t, wait, 1.0 / rate)
                 _candidate(thinning, row, epoch, rate)
                 t, reach = t + wait, max(reach - 1, 0)
             else:
-                horizon = min(span / speed, end - t)
-                _relax_all(thinning, row, epoch, t, horizon, 0.0)
-                t = end if horizon >= end - t else t + horizon
-                reach = min(reach + (1 << _PATIENCE), (_LEVELS << _PATIENCE) - 1)
+                horizon = min(span / speed, until - t)
+                _move_all(thinning, row, epoch, t, horizon, 0.0)
+                t = until if horizon >= until - t else t + horizon
+                if t < until or until == end:
+                    reach = min(reach + (1 << _PATIENCE), (_LEVELS << _PATIENCE) - 1)
             iterations += 1
             if iterations & (PATROL - 1) == 0:
                 resum(cell, row, epoch)
@@ -131,7 +138,7 @@ def _bound_rates(thinning: Thinning, row: int, epoch: int, level: int) -> tuple[
     """The total rate of candidates, and the speed of the fastest voltage."""
     cell, kinds, speed = thinning.cell, thinning.cell.membrane.kinds, 0.0
     for path in range(len(cell.membrane.paths)):
-        slope = velocity(cell, path, cell.run.state[row + path, 0])
+        slope = cell.flow.pace(cell, path, cell.run.state[row + path, 0])
         window = _FIRST_WINDOW[level] + (voltage_cell(cell, row + path) >> level) + unsigned(slope > 0.0)
         bound = load(at(thinning.ceiling, cell.membrane.table[epoch, path], window), kinds)
         store(at(thinning.bound, path), bound)
@@ -141,7 +148,7 @@ def _bound_rates(thinning: Thinning, row: int, epoch: int, level: int) -> tuple[
 
 
 @inlined
-def _relax_all(thinning: Thinning, row: int, epoch: int, t: float, elapsed: float, mean_wait: float) -> None:
+def _move_all(thinning: Thinning, row: int, epoch: int, t: float, elapsed: float, mean_wait: float) -> None:
     """Move every path on. `mean_wait` is 0 unless a candidate ends the stretch.
 
     The martingales count only jumps below a shape's lower bound. That bound at the start, times the time,
@@ -152,7 +159,7 @@ def _relax_all(thinning: Thinning, row: int, epoch: int, t: float, elapsed: floa
         start, table = voltage_cell(cell, row + path), membrane.table[epoch, path]
         if len(thinning.controlled):
             enter_cell(cell.run, row + path, path, t)
-        relax(cell, row, path, epoch, t, elapsed)
+        move(cell, row, path, epoch, t, elapsed)
         if len(thinning.controlled):
             before = at(thinning.enclosure, table, start, _LOW)
             after = at(thinning.enclosure, table, voltage_cell(cell, row + path), _LOW)
