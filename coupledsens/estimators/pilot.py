@@ -56,14 +56,13 @@ def _race_size(study: Study, design: Design) -> int:
 
 
 def _entries(study: Study, design: Design, choices: Choices, count: int) -> tuple[list[_Entry], Measurement]:
-    """A run with controls shows what the coupling does without them too."""
+    """The design has the last of the bases. A run with controls shows what the coupling does without them too."""
     run = measure(study, design, count, f"pilot, {design.coupler.name}")
-    entries = []
-    for basis in choices.bases:
-        other = replace(design, basis=basis)
-        cost, reference = (parts_of(d.job(study))[0].engine.iteration_cost for d in (other, design))
-        variances = [variance(reading.quotient if basis.size else reading.plain) for reading in run.readings]
-        entries.append(_Entry(other, variances, run.work_per_replicate * cost / reference))
+    entries, variants = [], [replace(design, basis=basis) for basis in choices.bases]
+    costs = [parts_of(variant.job(study))[0].engine.iteration_cost for variant in variants]
+    for variant, cost in zip(variants, costs, strict=True):
+        variances = [variance(reading.quotient if variant.basis.size else reading.plain) for reading in run.readings]
+        entries.append(_Entry(variant, variances, run.work_per_replicate * cost / costs[-1]))
     return entries, run
 
 
