@@ -23,7 +23,7 @@ ROOT = Path(__file__).parents[1]
 @click.argument("names", nargs=-1, type=click.Choice(STUDIES))
 @click.option("--quick", is_flag=True, help="Tiny runs, written to out/quick and not to reports/.")
 def main(names, quick):
-    """Run the named studies, or all of them (about 80 CPU minutes), and write their results to reports/."""
+    """Run the named studies, or all of them (two to five CPU hours), and write their results to reports/."""
     folder = ROOT / ("out/quick" if quick else "reports")
     folder.mkdir(parents=True, exist_ok=True)
     for name in names or STUDIES:

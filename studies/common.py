@@ -1,7 +1,10 @@
 """What the studies share: Markdown tables and the look of the figures."""
 
+import platform
+import re
 import warnings
 from contextlib import contextmanager
+from pathlib import Path
 
 import coupledsens as cs
 
@@ -13,6 +16,12 @@ BLUE, RED, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#555555"
 def markdown(header, rows):
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def processor():
+    details = Path("/proc/cpuinfo")
+    named = details.exists() and re.search(r"model name\s*: (.*)", details.read_text())
+    return named[1] if named else platform.machine()
 
 
 def save(figure, path):

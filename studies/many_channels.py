@@ -5,11 +5,11 @@ import time
 
 import coupledsens as cs
 
-from .common import markdown
+from .common import markdown, processor
 from .coverage import protein
 
 OUTPUTS = ["stationary_isi_mean", "stationary_isi_variance"]
-SIMULATED = {10: 200_000, 100: 40_000, 1000: 12_000}  # ms of exact paths, by area in um^2
+SIMULATED = {10: 600_000, 100: 400_000, 1000: 90_000}  # ms of exact paths, by area in um^2
 STEP, BURN_IN, LENGTH = 2, 50, 300
 
 
@@ -91,7 +91,7 @@ def main(folder, quick):
     header = ["Area, um^2", "Method", "Speed", "Firing rate, Hz", "ISI variance, ms^2", "d(firing rate)/d(I_app)"]
     (folder / "many-channels.md").write_text(f"""# Many channels
 
-Written by `python -m studies many_channels`, on the machine of [the performance page](../docs/performance.md).
+Written by `python -m studies many_channels`, with times from this processor: {processor()}.
 Each +- is the half-width of a 95% interval.
 
 ## Shielding and Langevin on `hodgkin-huxley`
