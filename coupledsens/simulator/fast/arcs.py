@@ -1,6 +1,6 @@
 """The flow of a membrane with curves, as one Dormand-Prince step after another.
 
-A step's dense output, an arc, serves until it ends or until a jump changes the flow. Most jumps do not.
+A step's dense output, an arc, serves until it ends or until a jump changes the flow.
 """
 
 from __future__ import annotations
