@@ -15,12 +15,12 @@ from typing import TYPE_CHECKING, Any
 from .version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from .api.density import density
+    from .api.derivatives import compare, sensitivity
+    from .api.result import Result, load_result
+    from .api.simulate import simulate
     from .couplers import CFD, CRN, CRP, Coupler, Independent
     from .errors import CoupledsensError, DiagnosticWarning, InputError, Interrupted, RunError
-    from .estimators.derivatives import compare, sensitivity
-    from .estimators.means import simulate
-    from .estimators.result import Result
-    from .estimators.storage import load_result
     from .formats import builtin_models, load_model
     from .functionals import (
         ISICV,
@@ -37,7 +37,6 @@ if TYPE_CHECKING:
         StationaryISIMean,
         StationaryISIVariance,
     )
-    from .master.api import density
     from .model.description import Model
 
 __all__ = [
@@ -75,16 +74,16 @@ __all__ = [
     "simulate",
 ]
 
-# Searched on first use, lightest first, so that `--help` does not wait for Numba and pandas.
+# Searched on first use, lightest first, so that `--help` does not wait for pandas.
 _HOMES = (
     ".errors",
     ".formats",
     ".couplers",
     ".functionals",
-    ".estimators.means",
-    ".estimators.derivatives",
-    ".estimators.storage",
-    ".master.api",
+    ".api.simulate",
+    ".api.derivatives",
+    ".api.result",
+    ".api.density",
 )
 
 

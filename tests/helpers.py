@@ -5,7 +5,8 @@ import sys
 import pytest
 
 import coupledsens as cs
-from coupledsens.estimators.study import Purpose, plan_study
+from coupledsens.api.plan import plan_of
+from coupledsens.estimators.experiment import Purpose
 from coupledsens.replicates.job import parts_of
 
 COUPLINGS = ["independent", "crn", "crp", "cfd"]
@@ -36,9 +37,12 @@ def flow(initial, derivative):
     return {"initial": initial, "derivative": derivative}
 
 
+def experiment(model, **options):
+    return plan_of("simulate", {"model": model, "outputs": None} | options).experiment
+
+
 def engine(model, coupler, **options):
-    study = plan_study(model, None, {"t_end": 1} | options)
-    return parts_of(study.job([{}, {}], coupler, Purpose.MAIN))[0].engine.name
+    return parts_of(experiment(model, **{"t_end": 1} | options).job([{}, {}], coupler, Purpose.MAIN))[0].engine.name
 
 
 def start(arguments, **environment):

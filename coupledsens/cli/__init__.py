@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gc
+import logging
 import os
 import signal
 import sys
@@ -20,6 +21,11 @@ BAD_INPUT, FAILED = 2, 1
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     click.echo(f"warning: {message}", err=True)
+
+
+class _Messages(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        click.echo(record.getMessage(), err=True)
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -59,6 +65,8 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Imports and the compiler make objects by the million, and searching them for cycles slows every start.
     gc.set_threshold(200_000)
+    logging.getLogger("coupledsens").addHandler(_Messages())
+    logging.getLogger("coupledsens").setLevel(logging.INFO)
     try:
         status = run(sys.argv[1:])
         gc.freeze()

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 
 class _Program(click.Group):
+    command_class = shared.GroupedCommand
+
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         ctx.meta["arguments"] = list(args)  # for the report
         return super().parse_args(ctx, args)
@@ -71,8 +73,6 @@ def _run(command: str, options: dict[str, Any]) -> None:
         options["step"] = steps[0] if len(steps) == 1 and "=" not in steps[0] else _pairs("a repeated --step", steps)
     if command == "simulate" and options["record"] is None:
         wants_all = delivery.paths.keys() & {"trajectories", "spike_times"}
-        if wants_all and options["method"] == "multilevel":
-            raise InputError("the multilevel method records no paths; use --method exact for them")
         options["record"] = "all" if wants_all else 10 if delivery.paths.keys() & {"report", "figure", "save"} else 0
     given = {key: value for key, value in options.items() if value is not None and value != ()}
     delivery.run(lambda: getattr(cs, command)(model, **given))

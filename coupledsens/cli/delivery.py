@@ -15,7 +15,7 @@ from ..errors import InputError, Interrupted
 from ..files import check_writable, write_atomically
 
 if TYPE_CHECKING:
-    from ..estimators.result import Result
+    from ..api.result import Result
 
 _TABLES = ("samples", "trajectories", "spike_times", "density")
 _FIGURE_TYPES = (".png", ".svg", ".pdf")
@@ -60,7 +60,7 @@ class Delivery:
         sys.stdout.flush()
 
     def _write(self, result: Result) -> None:
-        from ..estimators.result import write_csv
+        from ..results.record import write_csv
 
         paths = self.paths
         if "csv" in paths:

@@ -9,6 +9,17 @@ import click
 
 Decorator = Callable[[Any], Any]
 
+_HEADINGS = {
+    "The model": "set stochastic deterministic",
+    "The question": "output parameter order t-end burn-in time spike-variable spike-threshold spike-rearm",
+    "How precisely": "precision replicates budget confidence simultaneous seed cells",
+    "The difference": "step scheme coupling control-variates extrapolate bias-check",
+    "The simulation": "method time-step tolerance random-transition max-jumps fast-paths",
+    "Workers": "jobs batch-size checkpoint scheduler progress",
+    "Results": "json toml csv report figure save samples density trajectories spike-times record times",
+    "Other": "",
+}
+
 
 def _together(*decorators: Decorator) -> Decorator:
     def apply(function: Any) -> Any:
@@ -17,6 +28,21 @@ def _together(*decorators: Decorator) -> Decorator:
         return function
 
     return apply
+
+
+class GroupedCommand(click.Command):
+    """Lists its options under their headings."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {heading: [] for heading in _HEADINGS}
+        for parameter in self.get_params(ctx):
+            if record := parameter.get_help_record(ctx):
+                heading = next((h for h, flags in _HEADINGS.items() if parameter.opts[0][2:] in flags.split()), "Other")
+                sections[heading].append(record)
+        for heading, records in sections.items():
+            if records:
+                with formatter.section(heading):
+                    formatter.write_dl(records)
 
 
 def value(flag: str, metavar: str, text: str) -> Decorator:

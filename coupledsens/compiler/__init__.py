@@ -1,1 +1,1 @@
-"""From a model's expressions to machine code, cached on disk."""
+"""From kernels and a model's expressions to machine code, through llvmlite, cached on disk."""

@@ -25,3 +25,12 @@ def aligned(array: NDArray[Any]) -> NDArray[Any]:
     copy = scratch(array.shape, array.dtype)
     copy[...] = array
     return copy
+
+
+class InLanes(np.ndarray[Any, Any]):
+    """An array whose last axis a kernel reads and writes as lanes, all at once."""
+
+
+def in_lanes(shape: tuple[int, ...], lanes: int, dtype: DTypeLike = np.float64) -> NDArray[Any]:
+    """Zeros."""
+    return scratch((*shape, lanes), dtype).view(InLanes)

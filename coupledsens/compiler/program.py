@@ -3,44 +3,35 @@
 from __future__ import annotations
 
 import functools
-import sys
-import types
+import math
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
-import numba
 import numpy as np
 
 from ..model.evaluate import Floats, tabulate
 from ..model.expression import ONE, Expr, walk
 from ..model.timing import Timing
-from .cache import cached, digest
-from .jit import OPTIONS
+from . import primitives
+from .kernel import address_of, inlined, row
 
-_POINTER = numba.types.CPointer(numba.float64)
-_SIGNATURE = numba.void(numba.float64, _POINTER, _POINTER, _POINTER, _POINTER)
-_HEADER = """import math
-import numpy as np
-from coupledsens.compiler.primitives import cosh, exprel, maximum, minimum, tanh
-
-def function(t, state, constants, first, second):
-"""
-_SIGNS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "pow": "**"}
+_HEADER = "def function(t, state, constants, first, second):\n"
+_SIGNS = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
 _TESTS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
 _TEMPLATES = (
     {op: f"{{}} {sign} {{}}" for op, sign in _SIGNS.items()}
-    | {op: f"np.float64({{}} {sign} {{}})" for op, sign in _TESTS.items()}
+    | {op: f"float({{}} {sign} {{}})" for op, sign in _TESTS.items()}
     | {op: f"{op}({{}})" for op in ("abs", "cosh", "exprel", "tanh")}
-    | {op: f"np.{op}({{}})" for op in ("floor", "ceil", "log2")}
+    | {op: f"np.{op}({{}})" for op in ("floor", "ceil")}
     | {
         "neg": "-{}",
+        "pow": "math.pow({}, {})",
         "min": "minimum({}, {})",
         "max": "maximum({}, {})",
-        "and": "np.float64(({} != 0.0) & ({} != 0.0))",
-        "or": "np.float64(({} != 0.0) | ({} != 0.0))",
-        "not": "np.float64({} == 0.0)",
-        "where": "{1} if {0} != 0.0 else {2}",
+        "and": "float(({} != 0.0) & ({} != 0.0))",
+        "or": "float(({} != 0.0) | ({} != 0.0))",
+        "not": "float({} == 0.0)",
+        "where": "select({} != 0.0, {}, {})",
         "factorial": "math.gamma({} + 1.0)",
     }
 )
@@ -67,12 +58,13 @@ class Program:
         """The constants by time and parameter set."""
         return by_epoch(list(self._constants), parameter_sets, times)
 
-    def function(self, label: str) -> Any:
+    def address(self, label: str) -> int:
+        """Where kernels call the function."""
         return _compile(self._sources[label])
 
-    def address(self, label: str) -> int:
-        """Where kernels call the function; 0 if it has nothing to compute."""
-        return self.function(label).address if any(self._functions[label]) else 0
+    def address_if_needed(self, label: str) -> int:
+        """The same, but 0 if the function has nothing to compute."""
+        return self.address(label) if any(self._functions[label]) else 0
 
     def _constant(self, node: Expr) -> str:
         return f"constants[{self._constants.setdefault(node, len(self._constants))}]"
@@ -92,7 +84,7 @@ class Program:
                 lines.append(f"{text[node]} = {self._operation(node, [text[arg] for arg in node.args])}")
         for target, expressions in zip(("first", "second"), outputs, strict=True):
             lines += [f"{target}[{index}] = {text[node]}" for index, node in enumerate(expressions)]
-        return _HEADER + "".join(f"    {line}\n" for line in lines or ["pass"])
+        return _HEADER + "".join(f"    {line}\n" for line in lines or ["return"])
 
     def _operation(self, node: Expr, args: list[str]) -> str:
         if node.name:
@@ -113,15 +105,8 @@ def by_epoch(expressions: Sequence[Expr], parameter_sets: Sequence[Mapping[str, 
 
 
 @functools.cache
-def _compile(source: str) -> Any:
-    key = "model_" + digest(source)
-
-    def build(folder: Path | None) -> Any:
-        path = (folder or Path()) / f"{key}.py"
-        if folder is not None and not path.exists():
-            path.write_text(source)
-        module = sys.modules[key] = types.ModuleType(key)  # Numba's cache finds a function's module by name
-        exec(compile(source, str(path), "exec"), vars(module))
-        return numba.cfunc(_SIGNATURE, cache=folder is not None, **OPTIONS)(module.function)
-
-    return cached(key, build)
+def _compile(source: str) -> int:
+    names: dict[str, Any] = vars(primitives) | {"math": math, "np": np}
+    exec(source, names)
+    names["function"].source = source
+    return address_of(source, inlined(names["function"]), float, *[row()] * 4)

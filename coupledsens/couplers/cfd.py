@@ -3,6 +3,7 @@ from __future__ import annotations
 import math
 
 from ..model.evaluate import Floats, Ints
+from ..simulator.clocks import Law
 from .base import Coupler
 
 
@@ -18,7 +19,7 @@ class CFD(Coupler):
 
     name = "cfd"
     joint = True
-    _fast_path = "split"
+    _law = Law.SPLIT
 
     def clocks(self, paths: int, reactions: int) -> int:
         return (2**paths - 1) * reactions

@@ -1,11 +1,11 @@
 from __future__ import annotations
 
-from .crp import CRP
+from ..simulator.algorithms import Fastest
+from .base import Coupler
 
 
-class Independent(CRP):
+class Independent(Fastest, Coupler):
     """No coupling: each path has its own streams, so any exact algorithm will do."""
 
     name = "independent"
     common = False
-    _fast_path = "any"

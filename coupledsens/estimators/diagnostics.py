@@ -11,7 +11,6 @@ from ..functionals import FiringRate, FirstSpikeTime, SpikeCount
 from ..functionals.state import Average, OfExpression
 from ..functionals.stationary import Stationary
 from ..model.dependence import influenced
-from ..model.description import system_of
 from .measurement import FEW_DIFFERENCES, Measurement
 
 _DEFICIT = 0.005  # of a channel population
@@ -24,18 +23,18 @@ class Finding(NamedTuple):
 
 def diagnose(measurement: Measurement, output: int) -> list[Finding]:
     checks = [_undefined, _spike_detection, _budget, _bias, _staircase]
-    if not measurement.study.deterministic:
+    if not measurement.experiment.deterministic:
         checks += [_few_differences, _heavy_tail, _burn_in, _small_counts]
     return [finding for check in checks for finding in check(measurement, output)]
 
 
 def _subject(measurement: Measurement, output: int) -> str:
-    name, design = measurement.study.functionals[output].name, measurement.design
+    name, design = measurement.experiment.outputs[output].name, measurement.design
     return f"{design.stencil.symbol(name)} by {design.coupler.name}" if design.stencil.differences else name
 
 
 def _undefined(measurement: Measurement, output: int) -> Iterator[Finding]:
-    reading, functional = measurement.readings[output], measurement.study.functionals[output]
+    reading, functional = measurement.readings[output], measurement.experiment.outputs[output]
     if reading.undefined or np.isnan(reading.plain).any():
         count, paths = reading.undefined or reading.paths.size, reading.paths.size
         outcome = (
@@ -48,8 +47,8 @@ def _undefined(measurement: Measurement, output: int) -> Iterator[Finding]:
 
 
 def _spike_detection(measurement: Measurement, output: int) -> Iterator[Finding]:
-    numerics = measurement.study.numerics
-    if measurement.study.functionals[output].uses_spikes and measurement.samples["stuck"].mean() > 0.5:
+    numerics = measurement.experiment.numerics
+    if measurement.experiment.outputs[output].uses_spikes and measurement.samples["stuck"].mean() > 0.5:
         yield Finding(
             "not re-armed",
             f"{numerics.spike_variable} rises through {numerics.spike_threshold:g} again without having fallen below "
@@ -58,16 +57,16 @@ def _spike_detection(measurement: Measurement, output: int) -> Iterator[Finding]
 
 
 def _budget(measurement: Measurement, output: int) -> Iterator[Finding]:
-    study, found = measurement.study, measurement.estimate(output)
-    if measurement.out_of_budget and study.precision and found.half_width > study.precision.of(found.estimate):
+    goal, found = measurement.goal, measurement.estimate(output)
+    if measurement.out_of_budget and goal.precision and found.half_width > goal.precision.of(found.estimate):
         advice = "raise --budget, or ask for less"
-        if found.low <= 0 <= found.high and study.precision.relative:
+        if found.low <= 0 <= found.high and goal.precision.relative:
             advice = "the value may be 0, so ask for an absolute precision (a number without %), or raise --budget"
         yield Finding(
             "budget",
             f"{_subject(measurement, output)}: the budget ended the run at {len(measurement.samples):,} "
             "replicates, with a "
-            f"half-width of {found.half_width:.2g} and not {study.precision}; {advice}",
+            f"half-width of {found.half_width:.2g} and not {goal.precision}; {advice}",
         )
 
 
@@ -77,7 +76,7 @@ def _bias(measurement: Measurement, output: int) -> Iterator[Finding]:
     if measurement.design.extrapolates:
         left = 4 * bias.estimate**2 / max(abs(found.estimate), 4 * abs(bias.estimate), 1e-300)
         advice = "give a smaller --step with --extrapolate"
-    width = 0.01 * abs(found.estimate) if measurement.study.deterministic else found.half_width
+    width = 0.01 * abs(found.estimate) if measurement.experiment.deterministic else found.half_width
     if abs(bias.estimate) > 3.3 * bias.std_error and left > max(0.5 * width, 1e-7 * abs(found.estimate)) > 0:
         yield Finding(
             "bias",
@@ -87,11 +86,11 @@ def _bias(measurement: Measurement, output: int) -> Iterator[Finding]:
 
 
 def _staircase(measurement: Measurement, output: int) -> Iterator[Finding]:
-    study = measurement.study
+    experiment = measurement.experiment
     if (
-        study.deterministic
+        experiment.deterministic
         and measurement.design.stencil.differences
-        and isinstance(study.functionals[output], FiringRate | SpikeCount)
+        and isinstance(experiment.outputs[output], FiringRate | SpikeCount)
     ):
         yield Finding(
             "whole spikes",
@@ -102,12 +101,12 @@ def _staircase(measurement: Measurement, output: int) -> Iterator[Finding]:
 
 def _few_differences(measurement: Measurement, output: int) -> Iterator[Finding]:
     """Paths that never part miss the rare, large differences that carry much of a derivative."""
-    study, stencil, samples = measurement.study, measurement.design.stencil, measurement.samples
-    functional, system = study.functionals[output], system_of(study.model)
+    experiment, stencil, samples = measurement.experiment, measurement.design.stencil, measurement.samples
+    functional, system = experiment.outputs[output], experiment.system
     if not stencil.differences or np.isnan(measurement.readings[output].plain).any():
         return
     reached = influenced(system, stencil.parameters)
-    read = {str(study.numerics.spike_variable)} if functional.uses_spikes else set(system.variables)
+    read = {str(experiment.numerics.spike_variable)} if functional.uses_spikes else set(system.variables)
     if isinstance(functional, OfExpression):
         read = set(system.resolve(functional.expression).names)
     if not any(reaction.propensity.names & reached for reaction in system.reactions) or not read & reached:
@@ -143,8 +142,8 @@ def _heavy_tail(measurement: Measurement, output: int) -> Iterator[Finding]:
 
 
 def _burn_in(measurement: Measurement, output: int) -> Iterator[Finding]:
-    study, samples = measurement.study, measurement.samples
-    functional = study.functionals[output]
+    experiment, samples = measurement.experiment, measurement.samples
+    functional = experiment.outputs[output]
     stationary = isinstance(functional, Stationary)
     if stationary and (share := samples["first_ever"].mean()) > 0.01:
         yield Finding(
@@ -154,11 +153,15 @@ def _burn_in(measurement: Measurement, output: int) -> Iterator[Finding]:
         )
         return
     # Without a burn-in, the user has asked for the transient.
-    if not (stationary or study.numerics.burn_in > 0) or isinstance(functional, FirstSpikeTime) or len(samples) < 10:
+    if (
+        not (stationary or experiment.numerics.burn_in > 0)
+        or isinstance(functional, FirstSpikeTime)
+        or len(samples) < 10
+    ):
         return
     if isinstance(functional, Average):
-        averaged = dict.fromkeys(system_of(study.model).resolve(text) for f in study.functionals for text in f.averaged)
-        column = list(averaged).index(system_of(study.model).resolve(functional.expression))
+        averaged = dict.fromkeys(experiment.system.resolve(text) for f in experiment.outputs for text in f.averaged)
+        column = list(averaged).index(experiment.system.resolve(functional.expression))
     elif functional.uses_spikes:
         column = -1
     else:

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ..couplers import Coupler
+from ..functionals.base import Functional
 from ..model.evaluate import Floats
 from ..replicates.job import Job
+from ..replicates.runner import Runner
 from ..replicates.samples import Samples
-from ..simulator.run import NO_BASIS, Basis
+from ..simulator.batch import NO_CONTROLS, ControlWeights
+from .experiment import Experiment, Goal, Purpose
 from .statistics import Interval, controlled, interval, per_replicate
 from .stencils import Stencil
-from .study import Purpose, Study
 
 FEWEST_FOR_PRECISION = 100
 MOST_REPLICATES = 2_000_000
@@ -27,9 +30,10 @@ _MOST_WITHOUT_VARIANCE = 10_000
 class Design:
     """A stencil without differences stands for a plain mean."""
 
+    experiment: Experiment
     stencil: Stencil
     coupler: Coupler
-    basis: Basis = NO_BASIS
+    controls: ControlWeights = NO_CONTROLS
     checks_bias: bool = False  # by a smaller run at twice the step
     extrapolates: bool = False
     pilot: bool = False
@@ -37,14 +41,20 @@ class Design:
     recorded: int = 0
     times: Floats | None = None
 
-    def job(self, study: Study) -> Job:
+    @property
+    def job(self) -> Job:
         recording = {"recorded": self.recorded, "times": self.times} if self.recorded else {}
         purpose = Purpose.PILOT if self.pilot else Purpose.MAIN
-        return study.job(self.stencil.points, self.coupler, purpose, self.attempt, basis=self.basis, **recording)
+        return self.experiment.job(
+            self.stencil.points, self.coupler, purpose, self.attempt, controls=self.controls, **recording
+        )
 
-    def wide_job(self, study: Study) -> Job:
+    @property
+    def wide_job(self) -> Job:
         purpose = Purpose.WIDE_PILOT if self.pilot else Purpose.WIDE_STEP
-        return study.job(self.stencil.scaled(2).points, self.coupler, purpose, self.attempt, basis=self.basis)
+        return self.experiment.job(
+            self.stencil.scaled(2).points, self.coupler, purpose, self.attempt, controls=self.controls
+        )
 
     def wide_replicates(self, count: int) -> int:
         """The wide run has less variance and less weight, so it needs few replicates."""
@@ -61,13 +71,13 @@ class Reading(NamedTuple):
     undefined: int
 
 
-def read(study: Study, stencil: Stencil, samples: Samples) -> list[Reading]:
+def read(outputs: Sequence[Functional], stencil: Stencil, samples: Samples) -> list[Reading]:
     # The paths' martingales, recombined so that the first set is differenced just as the output is.
     contrasts = np.linalg.svd(stencil.weights[None, :])[2].astype(np.float32)
     controls = (contrasts @ samples["controls"]).reshape(len(samples), -1)
     centre = [all(stencil.base[label] == value for label, value in point.items()) for point in stencil.points]
     readings = []
-    for index, functional in enumerate(study.functionals):
+    for index, functional in enumerate(outputs):
         columns = samples[f"output{index}"]
         values = np.column_stack([per_replicate(functional, columns[:, path]) for path in range(columns.shape[1])])
         # Differences first, so that equal paths give exactly 0.
@@ -80,10 +90,16 @@ def read(study: Study, stencil: Stencil, samples: Samples) -> list[Reading]:
 
 
 class Measurement:
-    def __init__(self, study: Study, design: Design, samples: Samples, wide: Samples | None) -> None:
-        self.study, self.design, self.samples, self.wide = study, design, samples, wide
-        self.readings = read(study, design.stencil, samples)
-        self._wide_readings = None if wide is None else read(study, design.stencil.scaled(2), wide)
+    def __init__(self, design: Design, goal: Goal, samples: Samples, wide: Samples | None) -> None:
+        self.experiment, self.design, self.goal, self.samples, self.wide = (
+            design.experiment,
+            design,
+            goal,
+            samples,
+            wide,
+        )
+        self.readings = read(design.experiment.outputs, design.stencil, samples)
+        self._wide_readings = None if wide is None else read(design.experiment.outputs, design.stencil.scaled(2), wide)
         self._leverage = 1 / (2**design.stencil.accuracy - 1)
         self.out_of_budget = False
 
@@ -97,12 +113,12 @@ class Measurement:
             return [(1.0, self.readings[output])]
         return [(1 + self._leverage, self.readings[output]), (-self._leverage, self._wide_readings[output])]
 
-    def _interval(self, terms: list[Floats], confidence: float | None) -> Interval:
-        found = interval(terms, confidence or self.study.confidence)
-        return Interval(found.estimate, 0.0, found.estimate, found.estimate) if self.study.deterministic else found
+    def _interval(self, terms: list[Floats]) -> Interval:
+        found = interval(terms, self.goal.confidence)
+        return Interval(found.estimate, 0.0, found.estimate, found.estimate) if self.experiment.deterministic else found
 
-    def estimate(self, output: int, confidence: float | None = None) -> Interval:
-        return self._interval([weight * reading.quotient for weight, reading in self._weighted(output)], confidence)
+    def estimate(self, output: int) -> Interval:
+        return self._interval([weight * reading.quotient for weight, reading in self._weighted(output)])
 
     def level(self, output: int) -> float:
         return float(sum(weight * reading.level.mean() for weight, reading in self._weighted(output)))
@@ -112,9 +128,9 @@ class Measurement:
         if self._wide_readings is None:
             return Interval(*[math.nan] * 4)
         narrow, wide = self.readings[output], self._wide_readings[output]
-        return self._interval([self._leverage * wide.quotient, -self._leverage * narrow.quotient], None)
+        return self._interval([self._leverage * wide.quotient, -self._leverage * narrow.quotient])
 
-    def elasticity(self, output: int, confidence: float) -> Interval:
+    def elasticity(self, output: int) -> Interval:
         """d log output / d log parameter, with the error of the output's level included."""
         level, slope = self.level(output), self.estimate(output).estimate
         if level == 0 or len(self.design.stencil.differences) != 1:
@@ -123,7 +139,7 @@ class Measurement:
         terms = [
             w * scale * (r.quotient - slope / level * (r.level - r.level.mean())) for w, r in self._weighted(output)
         ]
-        return self._interval(terms, confidence)
+        return self._interval(terms)
 
     def differing(self, output: int) -> int:
         """How many replicates differ from the most usual value."""
@@ -131,45 +147,45 @@ class Measurement:
         return int((abs(plain - np.median(plain)) > 1e-9 * abs(plain).max()).sum())
 
 
-def measure(study: Study, design: Design, count: int, label: str) -> Measurement:
+def measure(runner: Runner, design: Design, goal: Goal, count: int, label: str) -> Measurement:
     wide = None
     if design.checks_bias:
-        wide = study.runner.collect(design.wide_job(study), design.wide_replicates(count), f"{label}, wide step")
-    return Measurement(study, design, study.runner.collect(design.job(study), count, label), wide)
+        wide = runner.collect(design.wide_job, design.wide_replicates(count), f"{label}, wide step")
+    return Measurement(design, goal, runner.collect(design.job, count, label), wide)
 
 
-def measured_so_far(study: Study, design: Design) -> Measurement | None:
-    samples = study.runner.finished(design.job(study))
-    wide = study.runner.finished(design.wide_job(study)) if design.checks_bias else None
-    return None if samples is None else Measurement(study, design, samples, wide)
+def measured_so_far(runner: Runner, design: Design, goal: Goal) -> Measurement | None:
+    samples = runner.finished(design.job)
+    wide = runner.finished(design.wide_job) if design.checks_bias else None
+    return None if samples is None else Measurement(design, goal, samples, wide)
 
 
-def shortfall(measurement: Measurement, confidence: float | None = None) -> float:
+def shortfall(measurement: Measurement) -> float:
     """How many times the present replicates the precision needs."""
-    study, factors = measurement.study, [0.0]
-    assert study.precision is not None
-    for output in range(len(study.functionals)):
-        found = measurement.estimate(output, confidence)
-        target = study.precision.of(found.estimate)
+    goal, factors = measurement.goal, [0.0]
+    assert goal.precision is not None
+    for output in range(len(measurement.readings)):
+        found = measurement.estimate(output)
+        target = goal.precision.of(found.estimate)
         if found.half_width > 0:
             factors.append((found.half_width / target) ** 2 if target > 0 else math.inf)
     return max(factors)
 
 
-def measure_as_asked(study: Study, design: Design, label: str, confidence: float | None = None) -> Measurement:
+def measure_as_asked(runner: Runner, design: Design, goal: Goal, label: str) -> Measurement:
     """The given number of replicates; or rounds of more, until every interval is narrow enough."""
-    if study.replicates is not None:
-        return measure(study, design, study.replicates, label)
-    first = study.runner.collect(design.job(study), 2, label)
-    count = max(2, min(FEWEST_FOR_PRECISION, int(study.budget / first["work"].mean())))
+    if goal.replicates is not None:
+        return measure(runner, design, goal, goal.replicates, label)
+    first = runner.collect(design.job, 2, label)
+    count = max(2, min(FEWEST_FOR_PRECISION, int(goal.budget / first["work"].mean())))
     while True:
-        measurement = measure(study, design, count, label)
-        needed = shortfall(measurement, confidence)
+        measurement = measure(runner, design, goal, count, label)
+        needed = shortfall(measurement)
         # A narrow interval means nothing while hardly any replicate differs from the rest.
-        unseen = min(map(measurement.differing, range(len(study.functionals)))) < FEW_DIFFERENCES
+        unseen = min(map(measurement.differing, range(len(measurement.readings)))) < FEW_DIFFERENCES
         if needed <= 1 and not (unseen and count < _MOST_WITHOUT_VARIANCE):
             return measurement
-        affordable = min(MOST_REPLICATES, int(study.budget / measurement.work_per_replicate))
+        affordable = min(MOST_REPLICATES, int(goal.budget / measurement.work_per_replicate))
         if affordable < 1.02 * count:
             measurement.out_of_budget = needed > 1
             return measurement

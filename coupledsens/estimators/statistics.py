@@ -7,8 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import t
-from statsmodels.stats.weightstats import DescrStatsW
+from scipy.special import stdtrit
 
 from ..functionals import Functional
 from ..model.evaluate import Floats
@@ -29,18 +28,15 @@ class Interval(NamedTuple):
 
 def interval(terms: Sequence[Floats], confidence: float) -> Interval:
     """For the sum of the means of independent samples: Student's interval for one, Welch's for more."""
-    described = [DescrStatsW(term) for term in terms]
-    estimate = float(sum(term.mean for term in described))
+    estimate = float(sum(term.mean() for term in terms))
     if min(map(len, terms)) < 2 or math.isnan(estimate):
         return Interval(estimate, math.nan, math.nan, math.nan)
-    errors = np.array([term.std_mean for term in described])
+    errors = np.array([term.std(ddof=1) / math.sqrt(len(term)) for term in terms])
     if not errors.any():
         return Interval(estimate, 0.0, estimate, estimate)
-    if len(terms) == 1:
-        return Interval(estimate, float(errors[0]), *map(float, described[0].tconfint_mean(1 - confidence)))
     error = math.hypot(*errors)
     freedom = 1 / sum((part / error) ** 4 / (len(term) - 1) for part, term in zip(errors, terms, strict=True))
-    half_width = float(t.ppf((1 + confidence) / 2, freedom)) * error
+    half_width = float(stdtrit(freedom, (1 + confidence) / 2)) * error
     return Interval(estimate, error, estimate - half_width, estimate + half_width)
 
 

@@ -12,7 +12,7 @@ from .text import read_text
 from .xmltree import root_tag
 
 _BUILTIN = Path(__file__).with_name("builtin")
-_XML_READERS = {"sbml": ".sbml", "neuroml": ".neuroml", "Lems": ".neuroml"}  # by root element
+_READERS = {"<sbml>": ".sbml", "<neuroml>": ".neuroml", "<Lems>": ".neuroml", "text": ".toml"}  # by kind of content
 
 
 def builtin_models() -> list[str]:
@@ -21,7 +21,14 @@ def builtin_models() -> list[str]:
 
 
 def load_model(source: str | os.PathLike[str]) -> Model:
-    """A built-in model by name, or a TOML, SBML, NeuroML or LEMS file. The content decides the format."""
+    """Read a model.
+
+    Args:
+        source: A built-in model's name, or a TOML, SBML, NeuroML or LEMS file. The content decides the format.
+
+    Example:
+        >>> model = cs.load_model("morris-lecar").with_parameters(I_app=90)
+    """
     path = _BUILTIN / f"{source}.toml" if source in builtin_models() else Path(source).expanduser()
     if not os.path.exists(path):
         if path.suffix or len(path.parts) > 1:
@@ -29,11 +36,8 @@ def load_model(source: str | os.PathLike[str]) -> Model:
         raise unknown("model", str(source), builtin_models())
     with at(str(source)):
         text = read_text(path)
-        reader = ".toml"
-        if text.lstrip().startswith("<"):
-            root = root_tag(text)
-            if root not in _XML_READERS:
-                raise InputError(f"the root element is <{root}>, not <sbml>, <neuroml> or <Lems>")
-            reader = _XML_READERS[root]
-        sections = importlib.import_module(reader, __name__).read(text, path)
+        kind = f"<{root_tag(text)}>" if text.lstrip().startswith("<") else "text"
+        if kind not in _READERS:
+            raise InputError(f"the root element is {kind}, not <sbml>, <neuroml> or <Lems>")
+        sections = importlib.import_module(_READERS[kind], __name__).read(text, path)
         return Model(**{"name": path.stem} | sections)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..compiler.cache import digest
+from ..digest import digest
 from ..errors import InputError
 from ..model.evaluate import Floats
 from ..simulator.problem import Numerics

@@ -10,8 +10,8 @@ import numpy as np
 from ..errors import InputError
 from ..model.evaluate import Floats, tabulate
 from ..model.system import System
+from ..simulator.batch import EARLY, Batch
 from ..simulator.problem import Problem
-from ..simulator.run import EARLY, Run
 
 
 @dataclass(frozen=True)
@@ -36,9 +36,9 @@ class Paths:
     The spike statistics cover the window from the burn-in to the end, and are NaN where undefined.
     """
 
-    def __init__(self, model_time_unit: str | None, problem: Problem, run: Run, path: int) -> None:
-        self._problem, self._run, self._rows = problem, run, slice(path, None, run.paths)
-        self._tally = tally = run.tally[self._rows]
+    def __init__(self, model_time_unit: str | None, problem: Problem, batch: Batch, path: int) -> None:
+        self._problem, self._batch, self._rows = problem, batch, slice(path, None, batch.paths)
+        self._tally = tally = batch.observed.tally[self._rows]
         self.time_unit = model_time_unit
         self.parameters = problem.parameter_sets[path]
         self.duration = problem.numerics.t_end - problem.numerics.burn_in
@@ -49,7 +49,7 @@ class Paths:
 
     def final(self, expression: str) -> Floats:
         system = self._problem.system
-        state = dict(zip(system.variables, self._run.state[self._rows].T, strict=True))
+        state = dict(zip(system.variables, self._batch.state[self._rows].T, strict=True))
         values = {**self.parameters, **state, "t": self._problem.numerics.t_end}
         return tabulate([system.resolve(expression)], values, self.spike_count.shape)[:, 0]
 
@@ -58,11 +58,12 @@ class Paths:
         if formula not in self._problem.averaged:
             raise InputError(f"list {expression!r} in the functional's `averaged` before asking for its average")
         return (
-            self._run.integrals[self._rows, EARLY:, self._problem.averaged.index(formula)].sum(axis=1) / self.duration
+            self._batch.observed.integrals[self._rows, EARLY:, self._problem.averaged.index(formula)].sum(axis=1)
+            / self.duration
         )
 
     def _path(self, index: int, times: Floats) -> Path:
-        run = self._run
-        spike_times = run.spike_times[self._rows][index, : int(self.spike_count[index])].copy()
-        samples = run.samples[self._rows][index, np.searchsorted(run.sample_times, times)]
+        batch = self._batch
+        spike_times = batch.observed.spike_times[self._rows][index, : int(self.spike_count[index])].copy()
+        samples = batch.observed.samples[self._rows][index, np.searchsorted(batch.schedule.sample_times, times)]
         return Path(spike_times, times, self.parameters, samples, self._problem.system)

@@ -12,15 +12,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..compiler.cache import digest
 from ..couplers import Coupler
+from ..digest import digest
 from ..errors import RunError
 from ..functionals import Functional, PathFunction, Paths
 from ..model.description import Model, system_of
 from ..model.evaluate import Floats
-from ..simulator.launch import Recording, engine_for, launch
-from ..simulator.problem import EARLY_SHARE, Engine, Numerics, Problem
-from ..simulator.run import EARLY, LATE, NO_BASIS, Basis, Run
+from ..simulator.batch import EARLY, LATE, NO_CONTROLS, Batch, ControlWeights
+from ..simulator.clocks import Law
+from ..simulator.engine import Engine
+from ..simulator.launch import Recording, launch
+from ..simulator.methods import Method
+from ..simulator.problem import EARLY_SHARE, Numerics, Problem
 from ..version import __version__
 from .samples import Samples
 
@@ -32,10 +35,11 @@ class Job:
     model: Model = field(compare=False)
     points: tuple[Mapping[str, float], ...] = field(compare=False)  # each path's changed parameters
     coupler: Coupler = field(compare=False)
+    method: Method = field(compare=False)
     numerics: Numerics = field(compare=False)
     functionals: tuple[Functional, ...] = field(compare=False)
     labels: tuple[int, ...] = field(compare=False)  # the seed, and what sets these streams apart
-    basis: Basis = field(default=NO_BASIS, compare=False)
+    controls: ControlWeights = field(default=NO_CONTROLS, compare=False)
     recorded: int = field(default=0, compare=False)  # this many first replicates keep their trajectories
     times: Floats = field(default_factory=lambda: np.zeros(0), compare=False)
     version: str = field(default=__version__, compare=False)
@@ -43,12 +47,12 @@ class Job:
 
     @functools.cached_property
     def key(self) -> str:
-        """Tells apart the jobs of one run, in memory and in a checkpoint."""
+        """Tells apart the jobs of one batch, in memory and in a checkpoint."""
         numerics = self.numerics
-        grid = numerics.method, numerics.t_end, numerics.burn_in, numerics.time_step, numerics.refinements
+        grid = self.method.name, numerics.t_end, numerics.burn_in, numerics.time_step, numerics.refinements
         points = [{label: float(value) for label, value in point.items()} for point in self.points]
         outputs = [functional.name for functional in self.functionals]
-        parts = points, self.labels, grid, outputs, self.basis.size, self.recorded, self.times.tolist()
+        parts = points, self.labels, grid, outputs, self.controls.size, self.recorded, self.times.tolist()
         return f"{self.coupler.name}-{digest(*parts)[:16]}"
 
     def largest_batch(self, first: int) -> int:
@@ -63,19 +67,21 @@ class Job:
 class Part(NamedTuple):
     """The paths of a replicate that are simulated together."""
 
-    problem: Problem
     engine: Engine
+    passed_over: dict[str, str]  # why each faster engine did not apply
     stream: int
 
 
 @functools.lru_cache(maxsize=16)
 def parts_of(job: Job) -> list[Part]:
-    system = system_of(job.model, mean_field=job.numerics.method == "mean-field")
+    system = system_of(job.model, mean_field=not job.method.noisy)
     averaged = tuple(dict.fromkeys(system.resolve(text) for output in job.functionals for text in output.averaged))
     sets = tuple({**job.model.parameters, **point} for point in job.points)
-    groups = [sets] if job.coupler.joint else [(values,) for values in sets]
-    problems = [Problem(system, group, job.coupler, job.numerics, averaged, job.basis) for group in groups]
-    return [Part(problem, engine_for(problem), 0 if job.coupler.common else i) for i, problem in enumerate(problems)]
+    coupler, method = job.coupler, job.method
+    groups = [sets] if coupler.joint and method.clocked and system.reactions else [(values,) for values in sets]
+    clocks = method.algorithm if coupler._law is Law.ANY else coupler
+    problems = [Problem(system, group, clocks, job.numerics, averaged, job.controls) for group in groups]
+    return [Part(*method.engine_for(problem), 0 if coupler.common else i) for i, problem in enumerate(problems)]
 
 
 def _recording(job: Job, first: int) -> Recording:
@@ -89,11 +95,11 @@ def run_batch(job: Job, replicates: range, stop: NDArray[np.bool_]) -> Samples:
         raise RunError(f"a worker has coupledsens {__version__}, and this run needs {job.version}")
     recording, by_path = _recording(job, replicates.start), []
     work, seconds = np.zeros(len(replicates)), 0.0
-    for problem, engine, stream in parts_of(job):
-        run, used = launch(problem, engine, (*job.labels, stream), replicates, recording, stop)
+    for engine, _, stream in parts_of(job):
+        batch, used = launch(engine, (*job.labels, stream), replicates, recording, stop)
         began = time.thread_time()
-        by_path += [_summarise(job, problem, run, path) for path in range(problem.paths)]
-        work += engine.iteration_cost * run.work + 10  # starting a path is not free
+        by_path += [_summarise(job, engine.problem, batch, path) for path in range(batch.paths)]
+        work += engine.iteration_cost * batch.monitor.work + 10  # starting a path is not free
         seconds += used + time.thread_time() - began
     spikes = [np.insert(arrays.pop("spike_times"), 1, path, axis=1) for path, arrays in enumerate(by_path)]
     arrays = {label: np.stack([path[label] for path in by_path], axis=1) for label in by_path[0]}
@@ -105,16 +111,16 @@ def run_batch(job: Job, replicates: range, stop: NDArray[np.bool_]) -> Samples:
     return Samples(replicates, arrays)
 
 
-def _summarise(job: Job, problem: Problem, run: Run, path: int) -> dict[str, Floats]:
-    paths, rows = Paths(job.model.time_unit, problem, run, path), slice(path, None, run.paths)
-    tally = run.tally[rows]
+def _summarise(job: Job, problem: Problem, batch: Batch, path: int) -> dict[str, Floats]:
+    paths, rows = Paths(job.model.time_unit, problem, batch, path), slice(path, None, batch.paths)
+    tally = batch.observed.tally[rows]
     arrays = {
-        f"output{index}": np.asarray(output.values(paths), dtype=float).reshape(run.replicates, -1)
+        f"output{index}": np.asarray(output.values(paths), dtype=float).reshape(batch.replicates, -1)
         for index, output in enumerate(job.functionals)
     }
-    arrays |= {"jumps": tally["jumps"], "controls": run.controls[rows].astype(np.float32)}
-    early, late = run.integrals[rows, EARLY], run.integrals[rows, LATE]
-    if run.spike_variable >= 0:
+    arrays |= {"jumps": tally["jumps"], "controls": batch.martingales.sums[rows].astype(np.float32)}
+    early, late = batch.observed.integrals[rows, EARLY], batch.observed.integrals[rows, LATE]
+    if batch.spike_variable >= 0:
         early = np.column_stack([early, tally["early_spikes"]])
         late = np.column_stack([late, tally["spikes"] - tally["early_spikes"]])
         arrays |= {
@@ -124,11 +130,15 @@ def _summarise(job: Job, problem: Problem, run: Run, path: int) -> dict[str, Flo
         }
     arrays["early"] = (early / EARLY_SHARE).astype(np.float32)
     arrays["late"] = (late / (1 - EARLY_SHARE)).astype(np.float32)
-    if job.numerics.method == "langevin":
+    if job.method.goes_negative:
         arrays["deficit"] = tally["deficit"]
-    kept = run.replicates if run.first_replicate < job.recorded else 0
-    columns = np.searchsorted(run.sample_times, job.times)
-    arrays["trajectories"] = run.samples[rows][:, columns] if kept else np.zeros((0, len(columns), run.state.shape[1]))
-    replicate, spike = np.nonzero(np.arange(run.spike_times.shape[1]) < tally["spikes"][:kept, None])
-    arrays["spike_times"] = np.column_stack([run.first_replicate + replicate, run.spike_times[rows][replicate, spike]])
+    kept = batch.replicates if batch.first_replicate < job.recorded else 0
+    columns = np.searchsorted(batch.schedule.sample_times, job.times)
+    arrays["trajectories"] = (
+        batch.observed.samples[rows][:, columns] if kept else np.zeros((0, len(columns), batch.state.shape[1]))
+    )
+    replicate, spike = np.nonzero(np.arange(batch.observed.spike_times.shape[1]) < tally["spikes"][:kept, None])
+    arrays["spike_times"] = np.column_stack(
+        [batch.first_replicate + replicate, batch.observed.spike_times[rows][replicate, spike]]
+    )
     return arrays

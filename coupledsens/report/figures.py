@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import io
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
 
 from ..errors import InputError, unknown
+from ..results.record import Record
 from . import panels
 from .panels import Panel
-
-if TYPE_CHECKING:
-    from ..estimators.result import Result
 
 _OF_DERIVATIVES = (
     panels.elasticities,
@@ -25,7 +23,7 @@ _OF_DERIVATIVES = (
     panels.pairs,
     panels.differences,
 )
-KINDS: dict[str, Sequence[Callable[[Result], list[Panel]]]] = {
+KINDS: dict[str, Sequence[Callable[[Record], list[Panel]]]] = {
     "simulate": (panels.traces, panels.phase_plane, panels.intervals, panels.levels),
     "sensitivity": _OF_DERIVATIVES,
     "compare": _OF_DERIVATIVES,
@@ -54,7 +52,7 @@ class _NotebookFigure(Figure):
         return buffer.getvalue()
 
 
-def lay_out(result: Result, chosen: Sequence[Panel]) -> Figure:
+def lay_out(result: Record, chosen: Sequence[Panel]) -> Figure:
     columns = min(len(chosen), 2)
     rows = -(-len(chosen) // columns)
     with matplotlib.rc_context(_STYLE):
@@ -71,7 +69,7 @@ def lay_out(result: Result, chosen: Sequence[Panel]) -> Figure:
     return figure
 
 
-def draw(result: Result, kind: str | None) -> Figure:
+def draw(result: Record, kind: str | None) -> Figure:
     """The kind that was asked for, or the result's most telling one."""
     kinds = {function.__name__: function for function in KINDS[result.command]}
     if kind is not None and kind not in kinds:

@@ -6,10 +6,11 @@ import base64
 import functools
 import io
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 
+from ..results.record import Record
 from . import panels
 from .equations import model_tables
 from .figures import KINDS, lay_out
@@ -28,9 +29,6 @@ from .text import (
     span,
     tabulated,
 )
-
-if TYPE_CHECKING:
-    from ..estimators.result import Result
 
 _SECTIONS = {
     "elasticities": (
@@ -76,12 +74,12 @@ def _templates() -> jinja2.Environment:
     )
 
 
-def render(result: Result) -> str:
+def render(result: Record) -> str:
     sections = []
     for kind in KINDS[result.command]:
         if images := [_image(result, panel) for panel in kind(result)]:
             title, remark = _SECTIONS[kind.__name__]
-            if kind in (panels.estimates, panels.savings) and "couplings" in result.sweeps():
+            if kind in (panels.estimates, panels.savings) and "couplings" in result._sweeps:
                 remark += " These come from a separate, smaller run, without extrapolation."
             sections.append(
                 {"title": title, "remark": remark, "images": images, "tables": _tables(result, kind.__name__)}
@@ -93,18 +91,18 @@ def render(result: Result) -> str:
             **_summary(result),
             answers=_answers(result),
             sections=sections,
-            lacks_sweeps=result.command in ("sensitivity", "compare") and not result.sweeps(),
+            lacks_sweeps=result.command in ("sensitivity", "compare") and not result._sweeps,
             model_tables=model_tables(result.model),
             command=result._command_line or _python_call(result),
         )
     )
 
 
-def notebook_view(result: Result) -> str:
+def notebook_view(result: Record) -> str:
     return _templates().get_template("notebook.html").render(**_summary(result))
 
 
-def _summary(result: Result) -> dict[str, Any]:
+def _summary(result: Record) -> dict[str, Any]:
     return {
         "result": result,
         "headline": headline(result),
@@ -113,7 +111,7 @@ def _summary(result: Result) -> dict[str, Any]:
     }
 
 
-def _image(result: Result, panel: panels.Panel) -> dict[str, str]:
+def _image(result: Record, panel: panels.Panel) -> dict[str, str]:
     drawn, buffer = lay_out(result, [panel]), io.BytesIO()
     drawn.savefig(buffer, format="svg", metadata={"Date": None})
     axes = drawn.axes[0]
@@ -121,7 +119,7 @@ def _image(result: Result, panel: panels.Panel) -> dict[str, str]:
     return {"source": "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode(), "words": words}
 
 
-def _tables(result: Result, kind: str) -> list[tuple[str, Table]]:
+def _tables(result: Record, kind: str) -> list[tuple[str, Table]]:
     if kind == "levels":
         return [("", levels_table(result))]
     if kind == "step":
@@ -131,7 +129,7 @@ def _tables(result: Result, kind: str) -> list[tuple[str, Table]]:
             "order of the variance in the step": lambda row: f"{row['order']:.2f}",
             interval_heading(result, joint=False): lambda row: f"{row['order_low']:.2f} to {row['order_high']:.2f}",
         }
-        return [("", tabulated(result.sweeps()["order"], orders))]
+        return [("", tabulated(result._sweeps["order"], orders))]
     table = panels.comparison(result) if kind == "savings" else None
     if table is None:
         return []
@@ -147,7 +145,7 @@ def _tables(result: Result, kind: str) -> list[tuple[str, Table]]:
     ]
 
 
-def _with_interval(result: Result, row: Any, column: str) -> str:
+def _with_interval(result: Record, row: Any, column: str) -> str:
     if math.isnan(row[column]):
         return "could not be estimated"
     ends = span(row["ci_low"], row["ci_high"], row["std_error"])
@@ -155,7 +153,7 @@ def _with_interval(result: Result, row: Any, column: str) -> str:
     return value if ends == "-" else f"{value} ({interval_heading(result)}: {ends})"
 
 
-def _answers(result: Result) -> list[tuple[str, str]]:
+def _answers(result: Record) -> list[tuple[str, str]]:
     """The page's first sentences: each answer, and the coupling to use for it."""
     table = result.table
     if result.command == "density":
@@ -175,7 +173,7 @@ def _answers(result: Result) -> list[tuple[str, str]]:
         row, advice = rows.sort_values("std_error").iloc[0], ""
         if name in rivals and rivals[name]["efficiency"].notna().any():
             best = rivals[name].loc[rivals[name]["efficiency"].idxmax()]
-            advice = f"Use {coupling_name(best).replace('+cv', ' with control variates')}: "
+            advice = f"For a further run, use {coupling_name(best).replace('+cv', ' with control variates')}: "
             if best["coupling"] == "independent" or best["efficiency_low"] < 1:
                 advice = "No coupling clearly pays for its cost here, so independent paths will do."
             elif math.isinf(best["efficiency"]):
@@ -190,11 +188,15 @@ def _answers(result: Result) -> list[tuple[str, str]]:
             if "rank" in table and table["rank"].max() > 1
             else ""
         )
+        if len(rows) > 1:
+            advice = f"This is the row {coupling_name(row)}, whose interval is the narrowest. {advice}"
+        elif advice:
+            advice = f"This estimate used {coupling_name(row)}. {advice}"
         answers.append((f"{lead}{derivative_name(row)} {_with_interval(result, row, 'estimate')}.", advice))
     return answers[:_MOST_ANSWERS]
 
 
-def _python_call(result: Result) -> str:
+def _python_call(result: Record) -> str:
     settings = result.settings
     arguments = ["model", *(repr(settings[key]) for key in ("outputs", "parameters") if key in settings)]
     given = {

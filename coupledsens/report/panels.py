@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from ..model.description import section
+from ..results.record import Record
 from .text import coupling_name, derivative_name, interval_heading
-
-if TYPE_CHECKING:
-    from ..estimators.result import Result
 
 Panel = Callable[[Axes], None]
 
@@ -39,7 +37,7 @@ def _labelled(name: str, unit: str | None) -> str:
     return _literal(f"{name} ({unit})" if unit else name)
 
 
-def _axis(result: Result, variable: str) -> str:
+def _axis(result: Record, variable: str) -> str:
     return (
         _labelled("time", result.model.time_unit)
         if variable == "t"
@@ -58,9 +56,9 @@ def _logarithmic(axis: Any) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
-def comparison(result: Result) -> pd.DataFrame | None:
+def comparison(result: Record) -> pd.DataFrame | None:
     """The table that sets couplings side by side, if there is one."""
-    return result.table if result.command == "compare" else result.sweeps().get("couplings")
+    return result.table if result.command == "compare" else result._sweeps.get("couplings")
 
 
 def by_derivative(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
@@ -85,7 +83,7 @@ def _dots(axes: Axes, rows: pd.DataFrame, labels: list[str], columns: tuple[str,
     axes.grid(axis="y", visible=False)
 
 
-def estimates(result: Result) -> list[Panel]:
+def estimates(result: Record) -> list[Panel]:
     def draw(name: str, rows: pd.DataFrame, axes: Axes) -> None:
         _dots(axes, rows, [coupling_name(row) for row in rows.to_dict("records")], ("estimate", "ci_low", "ci_high"))
         axes.set(
@@ -98,7 +96,7 @@ def estimates(result: Result) -> list[Panel]:
     return [partial(draw, *group) for group in by_derivative(result.table if table is None else table)]
 
 
-def savings(result: Result) -> list[Panel]:
+def savings(result: Record) -> list[Panel]:
     def draw(name: str, rows: pd.DataFrame, measure: str, meaning: str, axes: Axes) -> None:
         _dots(axes, rows, list(rows["coupling"]), (measure, f"{measure}_low", f"{measure}_high"))
         axes.axvline(1, color="#999999", linewidth=0.8, zorder=0)
@@ -113,9 +111,9 @@ def savings(result: Result) -> list[Panel]:
     )
 
 
-def _sweep(result: Result, sweep: str, column: str) -> list[Panel]:
+def _sweep(result: Record, sweep: str, column: str) -> list[Panel]:
     def draw(output: str, points: pd.DataFrame, axes: Axes) -> None:
-        orders = result.sweeps()["order"].set_index(["output", "coupling"])
+        orders = result._sweeps["order"].set_index(["output", "coupling"])
         for coupling, own in points.groupby("coupling", sort=False):
             label, line = coupling, "-"
             if sweep == "step" and (output, coupling) in orders.index:
@@ -152,7 +150,7 @@ def _sweep(result: Result, sweep: str, column: str) -> list[Panel]:
         _logarithmic(axes.yaxis)
         axes.legend()
 
-    table = result.sweeps().get(sweep)
+    table = result._sweeps.get(sweep)
     return (
         []
         if table is None
@@ -160,15 +158,15 @@ def _sweep(result: Result, sweep: str, column: str) -> list[Panel]:
     )
 
 
-def step(result: Result) -> list[Panel]:
+def step(result: Record) -> list[Panel]:
     return _sweep(result, "step", "step")
 
 
-def length(result: Result) -> list[Panel]:
+def length(result: Record) -> list[Panel]:
     return _sweep(result, "length", "t_end")
 
 
-def pairs(result: Result) -> list[Panel]:
+def pairs(result: Record) -> list[Panel]:
     def draw(coupling: str, pair: pd.DataFrame, axes: Axes) -> None:
         axes.plot(pair["t"], pair["low"], color="#AAAAAA", linewidth=1.6, label="lower value")
         axes.plot(pair["t"], pair["high"], color=colour(coupling), linewidth=1, label="higher value")
@@ -185,7 +183,7 @@ def pairs(result: Result) -> list[Panel]:
         axes.set_ylim(top=axes.get_ylim()[1] + 0.15 * np.ptp(axes.get_ylim()))
         axes.legend(ncols=2, loc="upper right")
 
-    table = result.sweeps().get("traces")
+    table = result._sweeps.get("traces")
     return [] if table is None else [partial(draw, *group) for group in table.groupby("coupling", sort=False)]
 
 
@@ -197,7 +195,7 @@ def _bins(values: Any) -> Any:
     return np.histogram_bin_edges(values if len(distinct) > 1 else values[:1], 40)
 
 
-def differences(result: Result) -> list[Panel]:
+def differences(result: Record) -> list[Panel]:
     def draw(name: str, rows: pd.DataFrame, axes: Axes) -> None:
         plain = rows[~rows["control_variates"]]
         labels = [coupling_name(row) for row in (plain if len(plain) else rows).to_dict("records")]
@@ -223,7 +221,7 @@ def differences(result: Result) -> list[Panel]:
     return [partial(draw, *group) for group in by_derivative(table)]
 
 
-def elasticities(result: Result) -> list[Panel]:
+def elasticities(result: Record) -> list[Panel]:
     def draw(output: str, rows: pd.DataFrame, axes: Axes) -> None:
         rows = (
             rows.sort_values("std_error")
@@ -239,7 +237,7 @@ def elasticities(result: Result) -> list[Panel]:
     return [partial(draw, *group) for group in result.table.groupby("output", sort=False)]
 
 
-def _shown_variables(result: Result) -> list[str]:
+def _shown_variables(result: Record) -> list[str]:
     model = result.model
     names = [
         *section(model, "continuous"),
@@ -250,12 +248,12 @@ def _shown_variables(result: Result) -> list[str]:
     return [label for label in dict.fromkeys([spiking, *names]) if label in result.trajectories]
 
 
-def _first_paths(result: Result, count: int) -> list[pd.DataFrame]:
+def _first_paths(result: Record, count: int) -> list[pd.DataFrame]:
     table = result._tables.get("trajectories")
     return [] if table is None else [path for replicate, path in table.groupby(table.iloc[:, 0]) if replicate < count]
 
 
-def traces(result: Result) -> list[Panel]:
+def traces(result: Record) -> list[Panel]:
     def draw(variable: str, axes: Axes) -> None:
         for index, path in reversed(list(enumerate(paths))):
             axes.plot(
@@ -268,7 +266,7 @@ def traces(result: Result) -> list[Panel]:
     return [partial(draw, variable) for variable in _shown_variables(result)[:_MOST_TRACES]] if paths else []
 
 
-def phase_plane(result: Result) -> list[Panel]:
+def phase_plane(result: Record) -> list[Panel]:
     def draw(axes: Axes) -> None:
         axes.plot(paths[0][variables[0]], paths[0][variables[-1]], color=_NEUTRAL, linewidth=0.5)
         axes.set(title="phase plane", xlabel=_axis(result, variables[0]), ylabel=_axis(result, variables[-1]))
@@ -278,7 +276,7 @@ def phase_plane(result: Result) -> list[Panel]:
     return [draw] if len(variables) > 1 else []
 
 
-def intervals(result: Result) -> list[Panel]:
+def intervals(result: Record) -> list[Panel]:
     def draw(axes: Axes) -> None:
         axes.hist(gaps, _bins(gaps.to_numpy()), color=_NEUTRAL)
         axes.set(
@@ -292,7 +290,7 @@ def intervals(result: Result) -> list[Panel]:
     return [draw] if len(gaps) else []
 
 
-def levels(result: Result) -> list[Panel]:
+def levels(result: Record) -> list[Panel]:
     def draw(column: str, label: str, axes: Axes) -> None:
         for output, own in result.levels[result.levels[column] > 0].groupby("output", sort=False):
             axes.semilogy(own["level"], own[column], "o-", label=_literal(output))
@@ -305,7 +303,7 @@ def levels(result: Result) -> list[Panel]:
     return [partial(draw, *column) for column in columns]
 
 
-def density(result: Result) -> list[Panel]:
+def density(result: Record) -> list[Panel]:
     def draw(variable: str, axes: Axes) -> None:
         flows = variable == table.columns[0] and "density" in table
         marginal = table.groupby(variable)["density" if flows else "probability"].sum()

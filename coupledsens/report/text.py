@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ..estimators.result import Result
+    from ..results.record import Record
 
 Table = tuple[list[str], list[list[str]]]
 
@@ -68,7 +68,7 @@ def comparison_columns(level: str) -> dict[str, Callable[[Any], str]]:
     }
 
 
-def interval_heading(result: Result, joint: bool = True) -> str:
+def interval_heading(result: Record, joint: bool = True) -> str:
     kind = "joint interval" if joint and result.settings.get("simultaneous") else "interval"
     return f"{100 * result.settings.get('confidence', 0.95):g}% {kind}"
 
@@ -80,7 +80,7 @@ def tabulated(frame: pd.DataFrame, columns: dict[str, Callable[[Any], str]]) -> 
     return list(cells), [list(row) for row in zip(*cells.values(), strict=True)]
 
 
-def main_table(result: Result) -> Table:
+def main_table(result: Record) -> Table:
     level, value = interval_heading(result), "mean" if result.command == "simulate" else "estimate"
     columns: dict[str, Callable[[Any], str]]
     if result.command == "density":
@@ -123,7 +123,7 @@ def _bias(row: Any) -> str:
     return f"{rounded_to(row['bias'], error)} +- {rounded_to(row['bias_std_error'], error)}"
 
 
-def levels_table(result: Result) -> Table:
+def levels_table(result: Record) -> Table:
     columns: dict[str, Callable[[Any], str]] = {
         "output": lambda row: row["output"],
         "level": lambda row: str(row["level"]),
@@ -144,7 +144,7 @@ def layout(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
-def headline(result: Result) -> str:
+def headline(result: Record) -> str:
     settings, unit = result.settings, f" {result.model.time_unit}" if result.model.time_unit else ""
     if result.command == "density":
         when = "stationary" if settings["time"] is None else f"t = {settings['time']:g}{unit}"
@@ -158,14 +158,14 @@ def headline(result: Result) -> str:
     return f"{result.model.name}: {', '.join(parts)}"
 
 
-def cautions(result: Result) -> list[str]:
+def cautions(result: Record) -> list[str]:
     approximate = (
         f"APPROXIMATE: the {result.settings.get('method')} method has an error that the intervals do not include."
     )
     return [approximate] * result.approximate + ["PARTIAL: the run was stopped early."] * result.partial
 
 
-def as_text(result: Result, with_warnings: bool = True) -> str:
+def as_text(result: Record, with_warnings: bool = True) -> str:
     header, rows = main_table(result)
     blocks = ["\n".join([headline(result), *cautions(result)])]
     if result.command == "compare":

@@ -1,1 +1,1 @@
-"""The path simulator. `general.py` runs any model; `fast/` holds exact shortcuts for common kinds."""
+"""Simulating paths. `engine.py` is the contract, `methods.py` the choice, and each folder a family of engines."""

@@ -3,39 +3,44 @@
 from __future__ import annotations
 
 import functools
-import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from pathlib import Path
+from enum import Enum
 from typing import Any, ClassVar, NamedTuple
 
-import numba
 import numpy as np
-from numba.extending import register_jitable
 
-from ..compiler.cache import cached, digest
-from ..compiler.jit import inlined
+from ..compiler.kernel import address_of, inlined, row
 from ..compiler.memory import scratch
-from ..compiler.pointers import at, call
-from ..errors import InputError
+from ..compiler.operations import at, call, matrix
 from ..model.evaluate import Floats, Ints
 from .streams import Words, exponential, new_streams, uniform
+
+
+class Law(Enum):
+    """Ways to drive paths that a fast engine builds in. Clocks that declare none take the general engine."""
+
+    ANY = "any exact algorithm"
+    REACTION_CLOCKS = "a clock for each reaction"
+    TOTAL_CLOCK = "one clock for the total propensity"
+    SPLIT = "the split coupling"
 
 
 class Clocks(ABC):
     """Unit-rate Poisson processes, each run at its own intensity.
 
-    The two static methods are compiled by Numba. Their `propensities` has a row
-    for each path that the clocks drive and a column for each reaction.
+    The two static methods are compiled. Their `propensities` has a row for each path that the clocks drive
+    and a column for each reaction.
     """
 
     marked: ClassVar[bool] = False
     """Whether `tick` needs its uniform mark and the propensities at the time of the tick."""
 
-    _fast_path: ClassVar[str | None] = None
+    _law: ClassVar[Law | None] = None
 
     def __init_subclass__(cls) -> None:
-        cls._fast_path = vars(cls).get("_fast_path")  # a subclass may behave otherwise than its parent
+        if vars(cls).keys() & {"clocks", "intensities", "tick", "joint", "marked"}:  # no longer its parent's law
+            cls._law = vars(cls).get("_law")
 
     @abstractmethod
     def clocks(self, paths: int, reactions: int) -> int:
@@ -67,39 +72,32 @@ class Clockwork(NamedTuple):
 def clockwork(clocks: Clocks, paths: int, reactions: int) -> Clockwork:
     count = clocks.clocks(paths, reactions) if reactions else 0
     intensities, tick = _compile(clocks.intensities, clocks.tick)
-    fired = scratch(paths, np.int64)
-    per_reaction = clocks._fast_path in ("any", "reaction clocks")
-    return Clockwork(
-        intensities.address, tick.address, clocks.marked, per_reaction, scratch(count), new_streams(count + 1), fired
-    )
+    per_reaction = clocks._law in (Law.ANY, Law.REACTION_CLOCKS)
+    spaces = scratch(count), new_streams(count + 1), scratch(paths, np.int64)
+    return Clockwork(intensities, tick, clocks.marked, per_reaction, *spaces)
+
+
+@inlined
+def _call_intensities(function: Any, paths: int, reactions: int, propensities: Any, clocks: int, out: Any) -> None:
+    function(matrix(propensities, paths, reactions), matrix(out, clocks))
+
+
+@inlined
+def _call_tick(function: Any, paths: int, reactions: int, rates: Any, clock: int, mark: float, fired: Any) -> None:
+    function(clock, mark, matrix(rates, paths, reactions), matrix(fired, paths))
 
 
 @functools.cache
-def _compile(intensities: Callable[..., None], tick: Callable[..., None]) -> tuple[Any, Any]:
-    for function in (intensities, tick):
-        register_jitable(error_model="numpy", forceinline=True)(function)
+def _compile(intensities: Callable[..., None], tick: Callable[..., None]) -> tuple[int, int]:
+    if not all(function.__module__.startswith("coupledsens.") for function in (intensities, tick)):
+        from ..compiler.foreign import compile_coupler
 
-    def call_intensities(paths: int, reactions: int, propensities: Any, clocks: int, out: Any) -> None:
-        intensities(numba.carray(propensities, (paths, reactions)), numba.carray(out, clocks))
-
-    def call_tick(paths: int, reactions: int, propensities: Any, clock: int, mark: float, fired: Any) -> None:
-        tick(clock, mark, numba.carray(propensities, (paths, reactions)), numba.carray(fired, paths))
-
-    def build(folder: Path | None) -> tuple[Any, Any]:
-        whole, reals, wholes = (numba.int64, numba.types.CPointer(numba.float64), numba.types.CPointer(numba.int64))
-        shared = whole, whole, reals, whole
-        options = {"error_model": "numpy", "cache": folder is not None}
-        return (
-            numba.cfunc(numba.void(*shared, reals), **options)(call_intensities),
-            numba.cfunc(numba.void(*shared, numba.float64, wholes), **options)(call_tick),
-        )
-
-    if all(function.__module__.startswith("coupledsens.") for function in (intensities, tick)):
-        return cached(digest(inspect.getsource(intensities), inspect.getsource(tick)), build)
-    try:
-        return build(None)  # a user's code may change in ways that no key would show
-    except numba.core.errors.NumbaError as error:
-        raise InputError(f"Numba cannot compile {tick.__qualname__.split('.')[-2]}: {error}") from None
+        return compile_coupler(intensities, tick)
+    shared = int, int, row(), int
+    return (
+        address_of(intensities.__qualname__, _call_intensities, *shared, row(), bound=inlined(intensities)),
+        address_of(tick.__qualname__, _call_tick, *shared, float, row(np.int64), bound=inlined(tick)),
+    )
 
 
 @inlined

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..compiler.jit import compiled, inlined
+from ..compiler.kernel import compiled, inlined
 from ..model.evaluate import Floats
 
 Quartic = tuple[float, float, float, float]  # of the powers 1 to 4

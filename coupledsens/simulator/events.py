@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiler.jit import compiled
+from ..compiler.kernel import compiled
 from ..compiler.memory import aligned, scratch
-from ..compiler.pointers import at, call
+from ..compiler.operations import at, call
 from ..model.evaluate import Floats, Ints
+from .batch import Batch, Fault, Records, fail
 from .observer import follow_jump, spike_level
 from .problem import Problem
-from .run import Fault, Records, Run, fail
 
 MOST_AT_ONCE = 1000
 
@@ -43,7 +43,7 @@ def events_of(problem: Problem) -> Events:
         targets += [system.variables.index(label) for label in event.assignments]
         rows.append((first, len(targets), event.at_start, event.persistent, event.values_from_trigger, 0))
     return Events(
-        function=problem.code.program.address("events"),
+        function=problem.code.program.address_if_needed("events"),
         constants=problem.constants,
         table=aligned(np.array(rows, _EVENT)),
         targets=np.array(targets, np.int64),
@@ -63,11 +63,11 @@ def reset_events(events: Events) -> None:
 
 
 @compiled
-def fire_events(events: Events, run: Run, row: int, path: int, epoch: int, t: float) -> int:
+def fire_events(events: Events, batch: Batch, row: int, path: int, epoch: int, t: float) -> int:
     """Fire due events in the order listed, and those that they set off. Returns how many; -1 after a fault."""
     for fired in range(MOST_AT_ONCE):
         constants = at(events.constants, epoch, path)
-        call(events.function, t, at(run.state, row), constants, at(events.triggers, 0), at(events.values, 0))
+        call(events.function, t, at(batch.state, row), constants, at(events.triggers, 0), at(events.values, 0))
         due = -1
         for index in range(len(events.table) - 1, -1, -1):
             event, is_true = events.table[index], events.triggers[index] != 0.0
@@ -80,15 +80,15 @@ def fire_events(events: Events, run: Run, row: int, path: int, epoch: int, t: fl
             due = index if event.waiting else due
         if due < 0:
             return fired
-        event, before = events.table[due], spike_level(run, row)
+        event, before = events.table[due], spike_level(batch, row)
         event.waiting = False
         for i in range(event.first, event.last):
             new, is_count = events.captured[i], events.targets[i] >= events.continuous
             whole = np.floor(new + 0.5)
             if not math.isfinite(new) or (is_count and (whole < 0.0 or abs(new - whole) > 1e-9 + 1e-13 * whole)):
-                fail(run, Fault.ASSIGNMENT, row, i, t, new)
+                fail(batch, Fault.ASSIGNMENT, row, i, t, new)
                 return -1
-            run.state[row, events.targets[i]] = whole if is_count else new
-        follow_jump(run, row, t, before)
-    fail(run, Fault.EVENT_LOOP, row, due, t, 0.0)
+            batch.state[row, events.targets[i]] = whole if is_count else new
+        follow_jump(batch, row, t, before)
+    fail(batch, Fault.EVENT_LOOP, row, due, t, 0.0)
     return -1

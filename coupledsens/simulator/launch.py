@@ -1,10 +1,7 @@
-"""Choosing an engine for a problem, running it on a range of replicates, and explaining its faults."""
+"""Running an engine on a range of replicates, and explaining its faults."""
 
 from __future__ import annotations
 
-import functools
-import importlib
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,26 +11,12 @@ from ..compiler.memory import aligned, scratch
 from ..errors import RunError
 from ..model.evaluate import Floats
 from ..model.initial import Start
-from . import general
+from .batch import STATUS, TALLY, Batch, Fault, Martingales, Monitor, Observed, Schedule
+from .engine import Engine
 from .events import MOST_AT_ONCE
-from .fast import direct, tabulated, thinning
-from .problem import Engine, Problem
-from .run import STATUS, TALLY, Fault, Run
+from .problem import Problem
 from .streams import start_uniforms, stream_key
 
-_FAST_PATHS: dict[str, tuple[Callable[[Problem], Engine | None], ...]] = {
-    "any": (direct.prepare, thinning.prepare),
-    "split": (thinning.prepare,),
-    "reaction clocks": (functools.partial(tabulated.prepare, one_clock=False),),
-    "total clock": (functools.partial(tabulated.prepare, one_clock=True),),
-}
-_OWN_ENGINES = {
-    "mean-field": ".mean_field",
-    "langevin": ".approximate.langevin",
-    "shielded": ".approximate.shielded",
-    "leap": ".approximate.leaping",
-    "exact-and-leap": ".approximate.last_level",
-}
 _START, _CLOCKS = 0, 1
 
 
@@ -46,64 +29,50 @@ class Recording(NamedTuple):
     spike_times: bool
 
 
-def engine_for(problem: Problem) -> Engine:
-    method, law = problem.numerics.method, problem.clocks._fast_path
-    if method in _OWN_ENGINES:
-        return importlib.import_module(_OWN_ENGINES[method], __package__).prepare(problem)
-    if problem.numerics.fast_paths and method != "piecewise-constant" and (method, law) != ("rtc", "split"):
-        for prepare in _FAST_PATHS.get(law or "", ()):
-            if engine := prepare(problem):
-                return engine
-    return general.prepare(problem)
-
-
 def launch(
-    problem: Problem,
     engine: Engine,
     labels: tuple[int, ...],
     replicates: range,
     recording: Recording,
     stop: NDArray[np.bool_],
     spike_capacity: int = 256,
-) -> tuple[Run, float]:
+) -> tuple[Batch, float]:
     """The finished paths and their CPU time. `labels` start with the seed, and select the streams."""
+    problem = engine.problem
     numerics, rows = problem.numerics, len(replicates) * problem.paths
     state = np.stack([_draw(start, labels, replicates) for start in problem.starts], axis=1).reshape(rows, -1)
-    run = Run(
+    tally = scratch(rows, TALLY)
+    tally["threshold"], tally["rearm"] = numerics.spike_threshold, numerics.spike_rearm
+    batch = Batch(
         key=stream_key(*labels, _CLOCKS),
         first_replicate=replicates.start,
         replicates=len(replicates),
         paths=problem.paths,
-        ends=problem.ends,
-        phases=problem.phases,
-        burn_in=numerics.burn_in,
-        early_end=numerics.early_end,
         spike_variable=problem.spike_variable,
-        threshold=numerics.spike_threshold,
-        rearm=numerics.spike_rearm,
-        sample_times=recording.sample_times,
         tolerance=numerics.tolerance,
-        max_jumps=numerics.max_jumps,
-        basis=problem.basis,
-        stop=stop,
-        status=scratch(1, STATUS),
-        work=scratch(len(replicates), np.int64),
+        schedule=Schedule(problem.ends, problem.phases, numerics.burn_in, numerics.early_end, recording.sample_times),
+        monitor=Monitor(numerics.max_jumps, stop, scratch(1, STATUS), scratch(len(replicates), np.int64)),
         state=aligned(state),
-        tally=scratch(rows, TALLY),
-        integrals=scratch((rows, 3, len(problem.averaged))),
-        samples=scratch((rows, len(recording.sample_times), state.shape[1])),
-        spike_times=scratch((rows, spike_capacity if recording.spike_times else 0)),
-        controls=scratch((rows, problem.basis.size)),
-        pending=scratch((problem.paths, problem.basis.weights.shape[1])),
+        observed=Observed(
+            tally=tally,
+            integrals=scratch((rows, 3, len(problem.averaged))),
+            samples=scratch((rows, len(recording.sample_times), state.shape[1])),
+            spike_times=scratch((rows, spike_capacity if recording.spike_times else 0)),
+        ),
+        martingales=Martingales(
+            problem.controls,
+            scratch((rows, problem.controls.size)),
+            scratch((problem.paths, problem.controls.table.shape[1])),
+        ),
     )
-    seconds = engine.simulate(run)
-    if run.status[0]["fault"] == Fault.STOPPED:
+    seconds = engine.simulate(batch)
+    if batch.monitor.status[0]["fault"] == Fault.STOPPED:
         raise Stopped
-    if run.status[0]["fault"]:
-        raise RunError(_explain(problem, run, labels[0]))
-    if recording.spike_times and run.tally["spikes"].max() > spike_capacity:
-        return launch(problem, engine, labels, replicates, recording, stop, int(run.tally["spikes"].max()))
-    return run, seconds
+    if batch.monitor.status[0]["fault"]:
+        raise RunError(_explain(problem, batch, labels[0]))
+    if recording.spike_times and batch.observed.tally["spikes"].max() > spike_capacity:
+        return launch(engine, labels, replicates, recording, stop, int(batch.observed.tally["spikes"].max()))
+    return batch, seconds
 
 
 def _draw(start: Start, labels: tuple[int, ...], replicates: range) -> Floats:
@@ -124,9 +93,9 @@ def _draw(start: Start, labels: tuple[int, ...], replicates: range) -> Floats:
     return state
 
 
-def _explain(problem: Problem, run: Run, seed: int) -> str:
-    status, system = run.status[0], problem.system
-    index, value, limit = int(status["index"]), float(status["value"]), run.max_jumps
+def _explain(problem: Problem, batch: Batch, seed: int) -> str:
+    status, system = batch.monitor.status[0], problem.system
+    index, value, limit = int(status["index"]), float(status["value"]), batch.monitor.max_jumps
     match Fault(status["fault"]):
         case Fault.PROPENSITY:
             state = f"turned negative ({value:.3g})" if value < 0 else f"became {value}"
@@ -161,5 +130,5 @@ def _explain(problem: Problem, run: Run, seed: int) -> str:
             cause = f"event {system.events[index].name!r} and others fired {MOST_AT_ONCE} times at one instant"
         case _:
             cause = f"the time stepping of {system.variables[index]} became unstable; lower --time-step"
-    replicate = run.first_replicate + int(status["row"]) // run.paths
+    replicate = batch.first_replicate + int(status["row"]) // batch.paths
     return f"{cause} (at t = {status['time']:.6g}, replicate {replicate}, seed {seed})"

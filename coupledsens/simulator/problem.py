@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from ..compiler.landmarks import landmarks
 from ..compiler.program import Program, by_epoch
 from ..errors import InputError
+from ..model.breakpoints import breakpoints
 from ..model.evaluate import Floats, Ints, tabulate
 from ..model.expression import ZERO, Expr
 from ..model.initial import Start, initial_law
 from ..model.system import System
 from ..model.timing import Timing
+from .batch import NO_CONTROLS, ControlWeights, Stoichiometry
 from .clocks import Clocks
-from .run import NO_BASIS, Basis, Run, Stoichiometry
 
 EARLY_SHARE = 0.125  # of the measured window
 
@@ -27,7 +26,6 @@ EARLY_SHARE = 0.125  # of the measured window
 class Numerics:
     t_end: float
     burn_in: float
-    method: str
     tolerance: float
     time_step: float | None
     max_jumps: int
@@ -43,12 +41,6 @@ class Numerics:
         return self.burn_in + EARLY_SHARE * (self.t_end - self.burn_in)
 
 
-class Engine(NamedTuple):
-    name: str
-    simulate: Callable[[Run], float]  # returns CPU seconds
-    iteration_cost: float  # in units of about one jump of a fast path
-
-
 class Code:
     """The expressions of a system with some averaged outputs, analysed and ready to compile."""
 
@@ -61,17 +53,17 @@ class Code:
         self.timing = Timing([*watched, *assigned], system.variables)
         self.flowing = frozenset(label for label, slope in system.derivatives.items() if slope is not ZERO)
         self.moves_between_jumps = bool(self.flowing) or any(map(self.moves, watched))
-        sharp, smooth = landmarks(watched, self.moves)
-        self.landmarks = sharp + smooth
-        # A landmark that is linear in t, such as the centre of a timed peak, ends an epoch too.
-        self.edges = Timing([*watched, *assigned, *self.landmarks], system.variables).edges
+        sharp, smooth = breakpoints(watched, self.moves)
+        self.breakpoints = sharp + smooth
+        # A breakpoint that is linear in t, such as the centre of a timed peak, ends an epoch too.
+        self.edges = Timing([*watched, *assigned, *self.breakpoints], system.variables).edges
         self.program = Program(
             system.variables,
             len(derivatives),
             {
                 "rates": ([*derivatives, *averaged], propensities),
                 "averaged": (averaged, []),
-                "landmarks": (self.landmarks, []),
+                "breakpoints": (self.breakpoints, []),
                 "events": (triggers, assigned),
             },
         )
@@ -90,7 +82,7 @@ class Problem:
     clocks: Clocks
     numerics: Numerics
     averaged: tuple[Expr, ...] = ()
-    basis: Basis = NO_BASIS
+    controls: ControlWeights = NO_CONTROLS
 
     @property
     def paths(self) -> int:
@@ -100,7 +92,7 @@ class Problem:
     def control_cost(self) -> float:
         """What the control martingales add to an iteration, for one path."""
         reactions = len(self.system.reactions)
-        return (0.4 * bool(len(self.basis.bins)) + 0.1 * reactions) * bool(self.basis.size)
+        return (0.4 * bool(len(self.controls.bins)) + 0.1 * reactions) * bool(self.controls.size)
 
     @property
     def code(self) -> Code:
@@ -115,7 +107,9 @@ class Problem:
         """When each epoch ends. With events, each edge also gets an epoch of no length, for `t == 5`."""
         numerics = self.numerics
         edges = [tabulate(self.code.edges, values) for values in self.parameter_sets]
-        times = np.concatenate([*edges, self.basis.slices, [0, numerics.burn_in, numerics.early_end, numerics.t_end]])
+        times = np.concatenate(
+            [*edges, self.controls.slices, [0, numerics.burn_in, numerics.early_end, numerics.t_end]]
+        )
         times = np.unique(times[(times >= 0) & (times <= numerics.t_end)])
         return np.repeat(times, 2)[1:] if self.system.events else times[1:]
 

@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..compiler.jit import compiled, inlined
+from ..compiler.kernel import compiled, inlined
 from ..compiler.memory import scratch
 from ..model.evaluate import Floats
 
 Words = NDArray[np.uint64]
-U = np.uint64
 
-_GOLDEN = U(0x9E3779B97F4A7C15)
+_GOLDEN = 0x9E3779B97F4A7C15
 _LAYERS = 256
 
 
@@ -29,30 +28,26 @@ def new_streams(count: int) -> Words:
     return scratch((count, 4), np.uint64)
 
 
+@inlined
 def _scramble(z: Any) -> Any:
     """The SplitMix64 finaliser, a bijection."""
-    z = (z ^ (z >> U(30))) * U(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> U(27))) * U(0x94D049BB133111EB)
-    return z ^ (z >> U(31))
-
-
-_scramble_word = inlined(_scramble)
+    z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9
+    z = (z ^ (z >> 27)) * 0x94D049BB133111EB
+    return z ^ (z >> 31)
 
 
 def start_uniforms(key: Words, replicates: range, count: int) -> Floats:
     """Uniforms in (0, 1) for the initial state, by replicate."""
     rows = _scramble(key[0] + np.array(replicates, np.uint64)[:, None] * _GOLDEN)
     words = _scramble(rows ^ _scramble(key[1] + np.arange(count, dtype=np.uint64) * _GOLDEN))
-    return ((words >> U(12)) + 0.5) * 2.0**-52
+    return ((words >> 12) + 0.5) * 2.0**-52
 
 
 @compiled
 def seed(streams: Words, key: Words, replicate: int) -> None:
     for clock in range(len(streams)):
         for word in range(4):
-            streams[clock, word] = _scramble_word(
-                _scramble_word(key[word] + U(replicate) * _GOLDEN) + U(clock) * _GOLDEN
-            )
+            streams[clock, word] = _scramble(_scramble(key[word] + replicate * _GOLDEN) + clock * _GOLDEN)
 
 
 @inlined
@@ -61,13 +56,13 @@ def _bits(streams: Words, clock: int) -> Any:
     mixed = a + d
     c, d = c ^ a, d ^ b
     streams[clock, 0], streams[clock, 1] = a ^ d, b ^ c
-    streams[clock, 2], streams[clock, 3] = c ^ (b << U(17)), (d << U(45)) | (d >> U(19))
-    return ((mixed << U(23)) | (mixed >> U(41))) + a
+    streams[clock, 2], streams[clock, 3] = c ^ (b << 17), (d << 45) | (d >> 19)
+    return ((mixed << 23) | (mixed >> 41)) + a
 
 
 @inlined
 def _fraction(bits: Any) -> float:
-    return float(np.int64(bits >> U(11))) * 2.0**-53
+    return (bits >> 11) * 2.0**-53
 
 
 @inlined
@@ -100,7 +95,7 @@ def exponential(streams: Words, clock: int) -> float:
     passed = 0.0
     while True:
         bits = _bits(streams, clock)
-        layer = int(np.int64(bits & U(_LAYERS - 1)))
+        layer = bits & (_LAYERS - 1)
         x = _fraction(bits) * _EXPONENTIAL[layer, 0]
         if x < _EXPONENTIAL[layer + 1, 0]:
             return passed + x
@@ -114,7 +109,7 @@ def exponential(streams: Words, clock: int) -> float:
 def normal(streams: Words, clock: int) -> float:
     while True:
         bits = _bits(streams, clock)
-        layer = int(np.int64(bits & U(_LAYERS - 1)))
+        layer = bits & (_LAYERS - 1)
         x = (2.0 * _fraction(bits) - 1.0) * _NORMAL[layer, 0]
         if abs(x) < _NORMAL[layer + 1, 0]:
             return x
@@ -150,3 +145,13 @@ def poisson(streams: Words, clock: int, mean: float) -> float:
             hat = v * (1.1239 + 1.1328 / (b - 3.4)) / (a / (margin * margin) + b)
             if math.log(hat) <= count * math.log(mean) - mean - math.lgamma(count + 1.0):
                 return count
+
+
+@inlined
+def pick(weights: Floats, count: int, target: float) -> int:
+    """The index at which the running sum of `weights` passes `target`, found without a branch."""
+    index, running = 0, 0.0
+    for i in range(count - 1):
+        running = running + weights[i] if i else weights[0]
+        index += running <= target
+    return index

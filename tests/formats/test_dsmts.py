@@ -7,10 +7,11 @@ import pandas as pd
 import pytest
 
 import coupledsens as cs
+from coupledsens.api.simulate import _trajectories
 from coupledsens.couplers import BUILTIN
-from coupledsens.estimators.means import _trajectories
-from coupledsens.estimators.study import Purpose, plan_study
-from tests.helpers import COUPLINGS
+from coupledsens.estimators.experiment import Purpose
+from coupledsens.replicates.runner import Runner
+from tests.helpers import COUPLINGS, experiment
 from tests.published import PUBLIC, dsmts_cases, needs_public
 
 FULL = int(os.environ.get("DSMTS_PATHS", "0"))
@@ -28,11 +29,11 @@ def paths_of(model, driver, count, seed):
         for name in reversed(model.parameters)
         if not name.startswith("initial_") and name in str(model.to_dict()["reactions"])
     )
-    study = plan_study(model, None, {"t_end": 50, "seed": seed})
-    job = study.job(
+    paths = experiment(model, t_end=50, seed=seed)
+    job = paths.job(
         [{}, {rate: 1.1 * model.parameters[rate]}], BUILTIN[driver], Purpose.MAIN, recorded=count, times=TIMES
     )
-    return _trajectories(study, study.runner.collect(job, count)["trajectories"][:, 0], TIMES)
+    return _trajectories(paths, Runner(1).collect(job, count)["trajectories"][:, 0], TIMES)
 
 
 @needs_public

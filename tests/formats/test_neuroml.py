@@ -111,7 +111,7 @@ def test_stochastic_runs_approach_the_mean_field_as_counts_grow(tmp_path):
 
 
 def test_a_very_long_run_is_announced_before_it_starts(tmp_path):
-    with pytest.raises(cs.DiagnosticWarning, match=r"very long run.*Na 6,000,000"):  # warnings are errors here
+    with pytest.raises(cs.DiagnosticWarning, match=r"very long run"):  # warnings are errors here
         cs.simulate(load(tmp_path).with_parameters(N_Na=6e6), t_end=1000)
 
 

@@ -126,4 +126,4 @@ def test_parameter_values_and_names_never_reach_the_compiler():
     first, second = (
         Program([x], 1, {"f": ([parse(f"{k} * {x} + exp({k})")], [])}) for x, k in (("V", "k"), ("u", "rate"))
     )
-    assert first.function("f") is second.function("f")
+    assert first.address("f") == second.address("f")

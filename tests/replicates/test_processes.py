@@ -46,9 +46,9 @@ def test_an_empty_a_damaged_and_an_unusable_cache(tmp_path):
     cache, expected = tmp_path / "cache", cs.simulate("birth-death", replicates=5, seed=1).table["mean"][0]
     crowd = [start([*TINY, "--seed", 1], COUPLEDSENS_CACHE=str(cache)) for _ in range(8)]
     assert [mean_of(process) for process in crowd] == [expected] * 8
-    files = {path: path.stat().st_mtime_ns for path in cache.rglob("*.nb?")}
+    files = {path: path.stat().st_mtime_ns for path in cache.glob("*/*")}
     mean_of(start([*TINY, "--set", "birth=3", "--t-end", 7], COUPLEDSENS_CACHE=str(cache)))
-    assert files and {path: path.stat().st_mtime_ns for path in cache.rglob("*.nb?")} == files  # nothing compiled
+    assert files and {path: path.stat().st_mtime_ns for path in cache.glob("*/*")} == files  # nothing compiled
     for path in files:
         data = path.read_bytes()
         path.write_bytes(data[: len(data) // 2] + bytes(64) + data[len(data) // 2 + 64 :])

@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.optimize import brentq
 
 import coupledsens as cs
-from coupledsens.compiler.jit import Kernel
+from coupledsens.compiler.kernel import Kernel
 from coupledsens.simulator.streams import exponential, new_streams, normal, poisson, seed, stream_key, uniform
 from tests.helpers import flow, network
 

@@ -7,9 +7,9 @@ from pathlib import Path
 from ...model.schema import Document
 from .cell import translate
 from .library import Library
-from .network import find_experiment
+from .network import find_setup
 
 
 def read(text: str, path: Path) -> Document:
     library = Library(text, path)
-    return translate(library, find_experiment(library))
+    return translate(library, find_setup(library))

@@ -13,7 +13,7 @@ from .core import FARADAY, GAS_CONSTANT
 from .gates import add_channel
 from .library import Library, kind_of, refuse_others
 from .morphology import Compartment
-from .network import Experiment
+from .network import Setup
 from .units import ZERO_CELSIUS
 
 _DEFAULT_CELSIUS, _DEFAULT_PICOSIEMENS = 6.3, 10.0
@@ -23,14 +23,14 @@ _CURRENTS = (*_OHMIC, *_NERNST, "channelDensityGHK", "channelDensityGHK2")
 _SUFFIX = {"ca": "", "ca2": "2"}  # of the names by which LEMS knows each pool
 
 
-def translate(library: Library, experiment: Experiment) -> Document:
-    return _Cell(library, experiment).sections()
+def translate(library: Library, setup: Setup) -> Document:
+    return _Cell(library, setup).sections()
 
 
 class _Cell:
-    def __init__(self, library: Library, experiment: Experiment) -> None:
-        self.library, self.experiment, self.builder = library, experiment, Builder(library)
-        cell = experiment.cell
+    def __init__(self, library: Library, setup: Setup) -> None:
+        self.library, self.setup, self.builder = library, setup, Builder(library)
+        cell = setup.cell
         refuse_others(cell, "morphology", "biophysicalProperties", "biophysicalProperties2CaPools")
         self.compartment = Compartment(self._part(cell, "morphology"))
         properties = self._part(cell, "biophysicalProperties")
@@ -76,7 +76,7 @@ class _Cell:
         return found[0]
 
     def _temperature(self) -> Expr:
-        sections, kelvin = self.builder.sections, self.experiment.kelvin
+        sections, kelvin = self.builder.sections, self.setup.kelvin
         if "temperature" not in sections["parameters"]:
             sections["parameters"]["temperature"] = (
                 _DEFAULT_CELSIUS if kelvin is None else round(kelvin - ZERO_CELSIUS, 10)
@@ -90,7 +90,7 @@ class _Cell:
         return name("temperature") + number(ZERO_CELSIUS)
 
     def sections(self) -> Document:
-        builder, cell = self.builder, self.experiment.cell
+        builder, cell = self.builder, self.setup.cell
         capacitance = builder.parameter("C_m", self._only("specificCapacitance"), "value", "specificCapacitance")
         start = number(attribute(self._only("initMembPotential"), "value", "voltage"))
         builder.variable("V", start, ZERO)  # first among the variables; its derivative follows
@@ -99,10 +99,8 @@ class _Cell:
             by_ion[density.get("ion")].append(self._current(density))
         for ion, species in self.pools.items():
             self._pool(ion, species, {f"iCa{_SUFFIX[pool]}": total(by_ion[pool]) * self.area for pool in _SUFFIX})
-        sources = {
-            source: self._input(source) for source in dict.fromkeys(source for source, _ in self.experiment.inputs)
-        }
-        injected = total(number(weight) * sources[source] for source, weight in self.experiment.inputs) / self.area
+        sources = {source: self._input(source) for source in dict.fromkeys(source for source, _ in self.setup.inputs)}
+        injected = total(number(weight) * sources[source] for source, weight in self.setup.inputs) / self.area
         currents = [current for same in by_ion.values() for current in same]
         currents += [builder.expression(builder.fresh("I_input"), injected)] * bool(sources)
         builder.variable("V", start, total(currents) / capacitance)
@@ -114,7 +112,7 @@ class _Cell:
             if label.endswith("_delay")
         ]
         defaults = {
-            "t_end": self.experiment.duration or (1.2 * max(ends, default=0) or 1000),
+            "t_end": self.setup.duration or (1.2 * max(ends, default=0) or 1000),
             "outputs": ["firing_rate"],
             "replicates": 20,
         }

@@ -22,14 +22,14 @@ _SYNAPTIC = (
 )
 
 
-class Experiment(NamedTuple):
+class Setup(NamedTuple):
     cell: Element
     inputs: list[tuple[Element, float]]  # with their weights
     kelvin: float | None
     duration: float | None
 
 
-def find_experiment(library: Library) -> Experiment:
+def find_setup(library: Library) -> Setup:
     if targets := library.root.all("Target"):
         simulation = library.component(targets[0], "component")
         with at(str(simulation)):
@@ -52,9 +52,9 @@ def _cell(element: Element) -> Element:
     return element
 
 
-def _of_target(library: Library, network: Element) -> Experiment:
+def _of_target(library: Library, network: Element) -> Setup:
     if kind_of(network) not in _NETWORKS:
-        return Experiment(_cell(network), [], None, None)
+        return Setup(_cell(network), [], None, None)
     for element in network.all(*_SYNAPTIC):
         raise InputError(f"{element}: synapses cannot be simulated; each cell's own file loads alone")
     refuse_others(network, "population", "populationList", "explicitInput", "inputList", "space", "region")
@@ -74,4 +74,4 @@ def _of_target(library: Library, network: Element) -> Experiment:
             weighted.append((source, quantity(entry.get("weight", "1"), "none")))
     with at(str(network)):
         kelvin = quantity(network["temperature"], "temperature") if network.get("temperature") else None
-    return Experiment(_cell(library.component(populations[0], "component")), weighted, kelvin, None)
+    return Setup(_cell(library.component(populations[0], "component")), weighted, kelvin, None)

@@ -1,0 +1,1 @@
+"""The verbs: check the arguments, plan, run, and hand back a result."""

@@ -1,0 +1,79 @@
+"""`simulate` by the multilevel method."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, Interrupted
+from ..estimators.multilevel import choose_levels, diagnose_levels, level_terms, sample_levels
+from ..estimators.statistics import interval, variance
+from ..replicates.job import Job
+from ..replicates.samples import Samples
+from ..results.rows import estimate_columns
+from ..simulator.stepping.last_level import LastLevel
+from ..simulator.stepping.leaping import REFINEMENT
+from .plan import Plan
+from .result import Result
+from .session import Session
+
+
+def multilevel(plan: Plan) -> Result:
+    if plan.goal.precision is None:
+        raise InputError("the multilevel method allots its own replicates; give --precision")
+    if plan.experiment.deterministic:
+        raise InputError("the multilevel method needs a model with jumps")
+    session, jobs = Session(plan), []
+    with session.running() as runner:
+        jobs = choose_levels(runner, plan.experiment)
+        levels = sample_levels(runner, plan.experiment, plan.goal, jobs)
+    if session.interrupted:
+        levels = [samples for job in jobs if (samples := session.runner.finished(job))]
+        if not jobs or len(levels) < len(jobs):
+            raise Interrupted
+    return _result(session, jobs, levels)
+
+
+def _result(session: Session, jobs: Sequence[Job], levels: Sequence[Samples]) -> Result:
+    experiment, goal = session.plan.experiment, session.plan.goal
+    rows, by_level, samples = [], [], {}
+    for output, functional in enumerate(experiment.outputs):
+        terms, exact = level_terms(experiment.outputs, levels, output), levels[-1][f"output{output}"][:, 0]
+        findings = list(diagnose_levels(functional, goal, exact, terms))
+        for finding in findings:
+            session.warn(finding.message)
+        rows.append(
+            {
+                "output": functional.name,
+                **estimate_columns(interval(terms, goal.confidence), "mean"),
+                "variance": variance(exact[np.isfinite(exact)]) if exact.shape[1] == 1 else math.nan,
+                "unit": functional.unit(experiment.model),
+                "replicates": sum(map(len, levels)),
+                "jumps": int(levels[-1]["jumps"][:, 0].sum()),
+                "cpu_seconds": float(sum(level["cpu_seconds"].sum() for level in levels)),
+                "engine": LastLevel.name,
+                "undefined": int((~np.isfinite(exact).all(axis=1)).sum()),
+                "approximate": False,
+                "flags": ", ".join(finding.flag for finding in findings),
+            }
+        )
+        for index, (job, level, term) in enumerate(zip(jobs, levels, terms, strict=True)):
+            samples[f"{functional.name} level {index}"] = pd.Series(term)
+            by_level.append(
+                {
+                    "output": functional.name,
+                    "level": index,
+                    "paths": "exact - leap" if job is jobs[-1] else "leap - coarser leap" if index else "leap",
+                    "time_step": (job.numerics.time_step or 0) / REFINEMENT**job.numerics.refinements,
+                    "mean": term.mean(),
+                    "variance": variance(term),
+                    "replicates": len(level),
+                    "work_per_replicate": level["work"].mean(),
+                    "cpu_seconds": level["cpu_seconds"].sum(),
+                }
+            )
+    per_replicate = pd.DataFrame(samples).rename_axis("replicate")
+    return session.result(pd.DataFrame(rows), per_replicate, _tables={"levels": pd.DataFrame(by_level)})

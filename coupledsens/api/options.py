@@ -1,0 +1,143 @@
+"""Checking what the user asked for, before anything runs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from ..errors import InputError, at, unknown
+from ..estimators.experiment import Amount
+from ..formats import load_model
+from ..functionals import Functional, PathFunction, as_functional
+from ..functionals.state import OfExpression
+from ..model.description import Model, section, system_of
+from ..model.parser import quoted
+from ..model.schema import as_number
+from ..simulator.methods import Method
+from ..simulator.problem import Numerics
+
+Arguments = Mapping[str, Any]  # of a verb, by name; None stands for the default
+
+
+def amount(label: str, given: Any) -> Amount:
+    relative = isinstance(given, str) and given.strip().endswith("%")
+    with at(label):
+        value = as_number(given.strip()[:-1] if relative else given)
+    if value <= 0:
+        raise InputError(f"{label} must be above 0, not {given}")
+    return Amount(value / 100 if relative else value, relative)
+
+
+def real(label: str, given: Any, default: float, low: float = -math.inf, high: float = math.inf) -> float:
+    if given is None:
+        return default
+    with at(label):
+        value = as_number(given)
+    if not low <= value <= high:
+        raise InputError(f"{label} must be {f'at least {low:g}' if value < low else f'at most {high:g}'}, not {given}")
+    return value
+
+
+def whole(label: str, given: Any, default: int, low: int, high: float = 2**62) -> int:
+    if real(label, given, default, low, high) % 1:
+        raise InputError(f"{label} must be a whole number, not {given}")
+    if given is None:
+        return default
+    return int(given) if str(given).strip().isdecimal() else int(as_number(given))  # large seeds stay exact
+
+
+def choice(label: str, given: Any, choices: Collection[str]) -> str:
+    if given not in choices:
+        raise unknown(label, given, choices)
+    return given
+
+
+def confidence_level(given: Any) -> float:
+    if given is None:
+        return 0.95
+    value, relative = amount("confidence", given)
+    level = value / 100 if value >= 50 and not relative else value
+    if level >= 1:
+        raise InputError(f"confidence must be a level below 100%, such as 0.95, 95 or 95%, not {given}")
+    return level
+
+
+def as_list(given: Any) -> list[Any]:
+    if given is None:
+        return []
+    return list(given) if hasattr(given, "__iter__") and not isinstance(given, str) else [given]
+
+
+def spike_rule(model: Model, variable: str | None, threshold: Any, rearm: Any) -> tuple[str | None, float, float]:
+    """The spike variable, or None if the model has no obvious one, and its two levels."""
+    own, variables = section(model, "spikes"), system_of(model).variables
+    names = dict.fromkeys([*variables, *system_of(model, mean_field=True).variables])
+    if variable is not None and variable not in names:
+        raise unknown("spike variable", variable, names)
+    continuous = system_of(model).derivatives
+    variable = variable or own.get("variable") or next((label for label in ("V", "v") if label in continuous), None)
+    threshold = real("spike threshold", threshold, own.get("threshold", 0.0))
+    rearm = real("spike re-arm level", rearm, min(own.get("rearm", -30.0), threshold))
+    if rearm > threshold:
+        raise InputError(f"the re-arm level, {rearm:g}, must not be above the spike threshold, {threshold:g}")
+    return variable, threshold, rearm
+
+
+def numerics_of(model: Model, method: Method, options: Arguments) -> Numerics:
+    t_end = options.get("t_end")
+    t_end = section(model, "defaults").get("t_end") if t_end is None else t_end
+    if t_end is None:
+        raise InputError("the model has no default duration; give --t-end")
+    t_end = real("t_end", t_end, 0.0)
+    burn_in = real("burn-in", options.get("burn_in"), 0.0, low=0)
+    if t_end <= 0:
+        raise InputError(f"t_end must be above 0, not {t_end:g}")
+    if burn_in >= t_end:
+        raise InputError(f"the burn-in, {burn_in:g}, must end before t_end, {t_end:g}")
+    time_step, transitions = options.get("time_step"), options.get("random_transitions")
+    if time_step is not None and not method.fewest_steps:
+        raise InputError(f"the {method.name} method has no time step; its accuracy is set by --tolerance")
+    if transitions is not None and not method.shields:
+        raise InputError("random transitions can be chosen only with --method shielded")
+    rule = spike_rule(model, options.get("spike_variable"), options.get("spike_threshold"), options.get("spike_rearm"))
+    return Numerics(
+        t_end=t_end,
+        burn_in=burn_in,
+        tolerance=real("tolerance", options.get("tolerance"), 1e-6, 1e-13, 1e-2),
+        time_step=None if time_step is None else real("time step", time_step, 0.0, low=1e-12 * t_end),
+        max_jumps=whole("max jumps", options.get("max_jumps"), 10**9, low=1),
+        fast_paths=options.get("fast_paths") is not False,
+        random_transitions=None if transitions is None else tuple(as_list(transitions)),
+        spike_variable=rule[0],
+        spike_threshold=rule[1],
+        spike_rearm=rule[2],
+    )
+
+
+def functionals_of(model: Model, outputs: Any, method: Method, numerics: Numerics) -> tuple[Functional, ...]:
+    system = system_of(model, mean_field=not method.noisy)
+    outputs = as_list(outputs) or section(model, "defaults").get("outputs")
+    if not outputs:
+        sections = [*section(model, "continuous"), *section(model, "species")]
+        names = sections + [f"{channel.name}_open" for channel in system.channels]
+        outputs = ["firing_rate"] if numerics.spike_variable else [f"final({quoted(label)})" for label in names]
+    functionals: dict[str, Functional] = {}
+    for functional in map(as_functional, outputs):
+        if functional.name in functionals and isinstance(functional, PathFunction):
+            raise InputError(f"two functions are called {functional.name!r}; name them with PathFunction(f, name=...)")
+        functionals[functional.name] = functional
+        with at(f"output {functional.name!r}"):
+            if functional.uses_spikes and numerics.spike_variable is None:
+                raise InputError("the model has no continuous variable V; name another with --spike-variable")
+            if isinstance(functional, OfExpression):
+                system.resolve(functional.expression)
+    return tuple(functionals.values())
+
+
+def as_model(model: Any) -> Model:
+    if isinstance(model, Model):
+        return model
+    if not isinstance(model, str) and not hasattr(model, "__fspath__"):
+        raise InputError(f"expected a Model, a built-in model's name or a file, not {model!r}")
+    return load_model(model)

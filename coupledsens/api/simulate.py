@@ -1,0 +1,134 @@
+"""`simulate`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, Interrupted
+from ..estimators.controls.weights import fitted_controls
+from ..estimators.experiment import Experiment
+from ..estimators.measurement import Design
+from ..estimators.stencils import Stencil
+from ..files import PathLike
+from ..functionals import Output
+from ..functionals.custom import Times, sample_times
+from ..model.description import Model, section
+from ..model.evaluate import Floats, tabulate
+from ..model.expression import name
+from ..results.rows import mean_row
+from ..simulator.batch import NO_CONTROLS
+from .differences import check_control_variates
+from .multilevel import multilevel
+from .options import whole
+from .plan import plan_of
+from .result import Result
+from .session import Session
+from .verb import verb
+
+_MOST_RECORDED_NUMBERS = 5e8
+
+
+@verb
+def simulate(
+    model: Model | PathLike,
+    outputs: Output | Sequence[Output] | None = None,
+    *,
+    record: int | str = 10,
+    times: Times = 2001,
+    control_variates: bool = False,
+    t_end: float | None = None,
+    burn_in: float | None = None,
+    replicates: int | None = None,
+    precision: float | str | None = None,
+    budget: float | None = None,
+    confidence: float | str | None = None,
+    seed: int | None = None,
+    method: str | None = None,
+    tolerance: float | None = None,
+    time_step: float | None = None,
+    random_transitions: Sequence[str] | None = None,
+    max_jumps: int | None = None,
+    fast_paths: bool | None = None,
+    spike_variable: str | None = None,
+    spike_threshold: float | None = None,
+    spike_rearm: float | None = None,
+    jobs: int | None = None,
+    batch_size: int | None = None,
+    checkpoint: PathLike | None = None,
+    scheduler: str | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Means of outputs over independent paths, with confidence intervals.
+
+    Args:
+        model: A `Model`, a built-in model's name, or a file.
+        outputs: Names such as "firing_rate" or "final(X)", `Functional`s, or functions of a path.
+        record: How many paths, or "all", keep their `trajectories` and `spike_times`. Recording changes no path.
+        times: Where trajectories are sampled: a list, or a number of even times from 0 to the end.
+        control_variates: Subtract control martingales, for a narrower interval.
+        {shared}
+
+    Returns:
+        A `Result` whose `table` has a row for each output, with its `mean`, `ci_low` and `ci_high`.
+
+    Example:
+        >>> result = cs.simulate("morris-lecar", ["firing_rate", "isi_cv"], t_end=2000, seed=1)
+        >>> result.plot().savefig("paths.png")
+    """
+    plan = plan_of("simulate", locals(), default_replicates=100)
+    experiment = plan.experiment
+    check_control_variates(experiment, control_variates)
+    if experiment.method.levels:
+        if record == "all":
+            raise InputError("the multilevel method records no paths; use --method exact for them")
+        return multilevel(plan)
+    recorded = 2**31 if record == "all" else whole("record", record, 0, low=0)
+    grid = sample_times(times, 0.0, experiment.numerics.t_end)
+    numbers = min(recorded, plan.goal.replicates or 1) * len(grid) * len(experiment.system.variables)
+    if numbers > _MOST_RECORDED_NUMBERS:
+        raise InputError(f"the trajectories would hold {numbers:.1e} numbers; record fewer paths or times")
+    shown = (len(grid) if np.ndim(times) == 0 else grid.tolist()) if recorded else None
+    session = Session(
+        replace(plan, own_settings={"control_variates": control_variates, "record": record, "times": shown})
+    )
+    with session.running() as runner:
+        session.warn_of_long_run(paths=1)
+        controls = fitted_controls(runner, experiment) if control_variates else NO_CONTROLS
+        stencil = Stencil((), experiment.model.parameters)
+        design = Design(experiment, stencil, experiment.single_path, controls, recorded=recorded, times=grid)
+        session.finished.append(session.measure(design, plan.goal))
+    return _result(session, grid)
+
+
+def _trajectories(experiment: Experiment, states: Floats, times: Floats) -> pd.DataFrame:
+    """Every variable, each channel's open count, and each named expression that changes."""
+    system = experiment.system
+    values = {"t": np.tile(times, len(states))}
+    values |= dict(zip(system.variables, states.reshape(-1, len(system.variables)).T, strict=True))
+    for label in (*(f"{channel.name}_open" for channel in system.channels), *section(experiment.model, "expressions")):
+        formula = system.scope.resolve(name(label))
+        if not formula.names <= set(system.parameters):
+            values[label] = tabulate([formula], {**experiment.model.parameters, **values}, values["t"].shape)[:, 0]
+    table = pd.DataFrame(values)
+    table.insert(0, "replicate", np.repeat(np.arange(len(states)), len(times)), allow_duplicates=True)
+    return table
+
+
+def _result(session: Session, times: Floats) -> Result:
+    if not session.finished:
+        raise Interrupted
+    [measurement] = session.finished
+    experiment, samples = measurement.experiment, measurement.samples
+    table = pd.DataFrame([mean_row(measurement, output) for output in range(len(experiment.outputs))])
+    columns = {f.name: reading.paths[:, 0] for f, reading in zip(experiment.outputs, measurement.readings, strict=True)}
+    per_path = pd.DataFrame(columns | {"jumps": samples["jumps"][:, 0]}).rename_axis("replicate")
+    tables = {}
+    if measurement.design.recorded:
+        spikes = samples["spike_times"]
+        tables["trajectories"] = _trajectories(experiment, samples["trajectories"][:, 0], times)
+        tables["spike_times"] = pd.DataFrame({"replicate": spikes[:, 0].astype(int), "t": spikes[:, 2]})
+    return session.result(table, per_path, _tables=tables)

@@ -1,0 +1,128 @@
+"""Marking functions as compiled code, and calling them. They allocate nothing, and run without the GIL."""
+
+from __future__ import annotations
+
+import ctypes
+import inspect
+import logging
+import struct
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+from llvmlite import ir
+
+from .emitter import Emitter, Unit
+from .machine import machine_code
+from .memory import InLanes
+from .translator import invoke
+from .values import ADDRESS, INT, REAL, Array, Bundle, Element, Fixed, Slot, Value
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+
+
+def inlined(function: F) -> F:
+    """A part of a kernel that is copied into its callers."""
+    function.inline = True  # type: ignore[attr-defined]
+    return function
+
+
+def compiled(function: F) -> F:
+    """A part of a kernel that is large or rarely reached."""
+    function.inline = False  # type: ignore[attr-defined]
+    return function
+
+
+class _Arguments:
+    """Numbers, arrays and named tuples of these, as one block of words. Their types make the signature."""
+
+    def __init__(self, arguments: tuple[Any, ...]) -> None:
+        self.words = bytearray()
+        self.signature: list[object] = []
+        self._owners: dict[int, int] = {}
+        self.values = [self._add(argument) for argument in arguments]
+
+    def _word(self, number: float, kind: ir.Type) -> Slot:
+        self.words += struct.pack("d" if kind is REAL else "q", number)
+        return Slot(len(self.words) // 8 - 1, kind)
+
+    def _add(self, argument: Any) -> Value:
+        if isinstance(argument, tuple):
+            self.signature.append(type(argument).__name__)
+            return Bundle(type(argument), {name: self._add(getattr(argument, name)) for name in argument._fields})  # type: ignore[attr-defined]
+        if argument is None or isinstance(argument, Fixed):
+            self.signature.append(argument)
+            return argument
+        if not isinstance(argument, np.ndarray):
+            self.signature.append(isinstance(argument, float))
+            return self._word(argument, REAL if isinstance(argument, float) else INT)
+        if not argument.flags.c_contiguous:
+            raise TypeError("a kernel's arrays must be contiguous")
+        root = argument
+        while isinstance(root.base, np.ndarray):
+            root = root.base
+        lanes = argument.shape[-1] if isinstance(argument, InLanes) else 0
+        element = Element(argument.dtype, lanes, self._owners.setdefault(id(root), len(self._owners)))
+        shape = tuple(self._word(length, INT) for length in argument.shape[: argument.ndim - bool(lanes)])
+        self.signature.append((len(shape), element))
+        return Array(self._word(argument.ctypes.data, ADDRESS), shape, element)
+
+
+class Kernel:
+    """A compiled function that Python calls. The call returns the CPU seconds that it took."""
+
+    def __init__(self, function: Callable[..., None]) -> None:
+        self._function = inlined(function)
+        self._variants: dict[tuple[object, ...], Callable[[Any], None]] = {}
+
+    def __call__(self, *arguments: Any) -> float:
+        given = _Arguments(arguments)
+        signature = tuple(given.signature)
+        if signature not in self._variants:
+            key = self._function.__module__, inspect.getsource(self._function), signature
+            self._variants[signature] = _ENTRY(machine_code(key, lambda: self._translate(given)))
+        began = time.thread_time()
+        self._variants[signature](bytes(given.words))
+        return time.thread_time() - began
+
+    def _translate(self, given: _Arguments) -> ir.Module:
+        engine = self._function.__module__.rpartition(".")[2]
+        logging.getLogger("coupledsens").info("Compiling the engine (%s). Later runs will reuse it.", engine)
+        unit = Unit()
+        entry = ir.Function(unit.module, ir.FunctionType(ir.VoidType(), [ADDRESS]), "entry")
+        entry.args[0].add_attribute("noalias")
+        entry.args[0].attributes.dereferenceable = len(given.words)
+        code = Emitter(unit, entry, entry.args[0])
+        invoke(code, self._function, [code.fetch(value) for value in given.values])
+        code.builder.ret_void()
+        return unit.module
+
+
+def row(dtype: Any = np.float64, lanes: int = 0) -> Element:
+    """The type of an argument that is a bare pointer."""
+    return Element(np.dtype(dtype), lanes, 0)
+
+
+def address_of(key: object, function: Callable[..., None], *kinds: type | Element, bound: Value = None) -> int:
+    """Compile a function that kernels reach through `call`. Its arguments are ints, floats and rows.
+
+    What it writes through one row it must not read through another. `bound` is a first argument that is known now.
+    """
+
+    def translate() -> ir.Module:
+        unit = Unit()
+        types = [ADDRESS if isinstance(kind, Element) else REAL if kind is float else INT for kind in kinds]
+        entry = ir.Function(unit.module, ir.FunctionType(ir.VoidType(), types), "entry")
+        code = Emitter(unit, entry, ADDRESS(None))
+        arguments = [
+            Array(argument, (None,), Element(kind.dtype, kind.lanes, owner)) if isinstance(kind, Element) else argument
+            for owner, (argument, kind) in enumerate(zip(entry.args, kinds, strict=True))
+        ]
+        invoke(code, function, [bound] * (bound is not None) + arguments)
+        code.builder.ret_void()
+        return unit.module
+
+    return machine_code((key, kinds), translate)

@@ -1,1 +1,0 @@
-"""Time-stepping approximations for large counts. None of them is ever chosen by default."""

@@ -1,0 +1,36 @@
+"""The contract of an engine."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from .batch import Batch
+from .clocks import Law
+from .problem import Problem
+
+
+class Unsuited(Exception):
+    """Why an engine cannot simulate a problem."""
+
+
+class Engine(ABC):
+    """One way to simulate paths. Its constructor prepares tables for a problem, or raises `Unsuited`."""
+
+    name: ClassVar[str]
+
+    laws: ClassVar[tuple[Law, ...] | None] = None
+    """What the clocks must declare, if the engine builds them in. With None, any clocks drive it."""
+
+    iteration_cost: float
+    """Of one turn of its loop, in units of about one jump of a fast engine."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    @abstractmethod
+    def simulate(self, batch: Batch) -> float:
+        """Take each path from its initial state to the end, and return the CPU seconds. Threads call this at once.
+
+        It reports to `observer`, calls `patrol` now and then, and returns after `fail`.
+        """

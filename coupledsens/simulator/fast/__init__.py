@@ -1,1 +1,0 @@
-"""Exact shortcuts. Each `prepare` returns None for a model that does not qualify."""

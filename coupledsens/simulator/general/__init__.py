@@ -1,0 +1,1 @@
+"""Any model under any coupler, by adaptive integration between jumps."""

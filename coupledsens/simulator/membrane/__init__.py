@@ -1,0 +1,1 @@
+"""Exact paths of one voltage with its channels, without integrating each hazard."""

@@ -1,0 +1,163 @@
+"""Algorithms 1 and 2 for linear membranes, with true integrated hazards, as CRP and CRN need.
+
+The voltage is known in closed form and each gating is a table of cubics, so the integral of a gating, its
+exposure, is a short quadrature that all reactions of the kind share. The path is the one that the general
+simulator gives from the same streams, to within the tolerance.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...compiler.kernel import Kernel, inlined
+from ...compiler.memory import aligned, scratch
+from ...compiler.operations import at, load, store, total
+from ...model.evaluate import Floats
+from ..batch import PATROL, Batch, patrol
+from ..clocks import Law
+from ..controls import controlled, enter_zone
+from ..engine import Engine, Unsuited
+from ..observer import begin_replicate, end_replicate
+from ..problem import Problem
+from ..streams import new_streams
+from .analysis import analyse
+from .cubics import fit
+from .kind_clocks import Lanes, ReactionClocks, TotalClock, member_weights
+from .patch import Patch, bin_position, jump, move, patch_of, resum
+from .relaxation import Relaxation, velocity, voltage_after
+from .sums import kind_weights, leak
+
+_CLOCKS = {Law.REACTION_CLOCKS: ReactionClocks, Law.TOTAL_CLOCK: TotalClock}
+
+
+class Tables(NamedTuple):
+    patch: Patch
+    clocks: Any
+    cubics: Floats  # by table, voltage bin, power and kind
+    steepness: float  # no gating changes e-fold in less than 1 / steepness of voltage
+    longest: float  # a step, in e-folding times
+    hazard: Floats
+
+
+def _size(gatings: Floats) -> Floats:
+    """A gating that reaches 0 gets no size, and so no fit: the kernel divides by it."""
+    return (gatings[:, :1] + 1e-6 * np.median(gatings, axis=(0, 1))) * (gatings > 0).all()
+
+
+class Tabulated(Engine):
+    name, laws = "tabulated", tuple(_CLOCKS)
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        analysis, tolerance = analyse(problem, by_member=True), problem.numerics.tolerance
+        if analysis.curves:
+            raise Unsuited(f"the derivative of {analysis.voltage} is not linear in it")
+        fitted = fit(analysis, analysis.gatings, analysis.edges, tolerance, _size)
+        if fitted is None:
+            raise Unsuited("a rate reaches 0, or is too rough for a table")
+        self._membrane, self._cubics = analysis.membrane, aligned(fitted.coefficients)
+        derivatives = {order: math.factorial(order) * abs(fitted.relative[:, :, order]).max() for order in (1, 2, 3)}
+        self._steepness = max(value ** (1 / order) for order, value in derivatives.items()) / self._membrane.bin_width
+        # The quadrature's relative error is (step * rate of change)^6 / 604800; the factor 10 is a margin.
+        self._longest = min(0.7, (604800 * tolerance / 10) ** (1 / 6))
+        self.iteration_cost = 2.1 + problem.control_cost
+
+    def simulate(self, batch: Batch) -> float:
+        membrane, law = self._membrane, self.problem.clocks._law
+        assert law is not None
+        place = np.unique(membrane.reaction, return_index=True)[1].astype(np.uint32)
+        remaining, spare, hazard = (scratch(membrane.reaction.shape) for _ in range(3))
+        clocks = _CLOCKS[law](place, remaining, spare, new_streams(self.problem.clocks.clocks(1, len(place)) + 1))
+        patch = patch_of(membrane, Relaxation(), batch)
+        return _simulate(Tables(patch, clocks, self._cubics, self._steepness, self._longest, hazard))
+
+
+@Kernel
+def _simulate(model: Tables) -> None:
+    batch = model.patch.batch
+    for replicate in range(batch.replicates):
+        row = begin_replicate(batch, replicate, model.clocks.streams)
+        if not _path(model, row) or not end_replicate(batch, replicate):
+            return
+
+
+@inlined
+def _path(model: Tables, row: int) -> bool:
+    patch, batch = model.patch, model.patch.batch
+    model.clocks.wind()
+    t, iterations = 0.0, 0
+    for epoch in range(len(batch.schedule.ends)):
+        resum(patch, row, epoch)
+        end = batch.schedule.ends[epoch]
+        while t < end:
+            if controlled(batch):
+                enter_zone(batch, row, 0, t)
+            k, elapsed = _next_tick(model, epoch, batch.state[row, 0], end - t)
+            move(patch, row, 0, epoch, t, elapsed)
+            t = end if elapsed >= end - t else t + elapsed
+            if k >= 0:
+                jump(patch, row, 0, epoch, k)
+                if controlled(batch):
+                    batch.martingales.pending[0, k] += 1.0
+            iterations += 1
+            if iterations & (PATROL - 1) == 0:
+                resum(patch, row, epoch)
+                if not patrol(batch, row, t):
+                    return False
+    batch.monitor.status[0].work = iterations
+    return True
+
+
+@inlined
+def _look_up(model: Tables, epoch: int, voltage: float) -> tuple[Lanes, Lanes]:
+    """The gatings and their rates of change in time."""
+    membrane = model.patch.membrane
+    position = bin_position(membrane, voltage)
+    table, index = membrane.table[epoch, 0], int(position)
+    x = position - np.floor(position)
+    cubic, kinds = at(model.cubics, table, index), membrane.kinds
+    a, b = load(cubic, kinds), load(at(cubic, kinds), kinds)
+    c, d = load(at(cubic, 2 * kinds), kinds), load(at(cubic, 3 * kinds), kinds)
+    speed = velocity(model.patch, 0, voltage) * membrane.bins_per_unit
+    return (a + b * x) + (c + d * x) * (x * x), (b + c * (2.0 * x) + d * (3.0 * x * x)) * speed
+
+
+@inlined
+def _next_tick(model: Tables, epoch: int, voltage: float, longest: float) -> tuple[int, float]:
+    """Run the clocks to the next tick. Returns its reaction (-1 for none in this step) and the time taken."""
+    patch, kinds = model.patch, model.patch.membrane.kinds
+    change = abs(velocity(patch, 0, voltage)) * model.steepness
+    horizon = min(longest, model.longest / (change + leak(patch, 0)))
+    gating, slope = _look_up(model, epoch, voltage)
+    weights = load(kind_weights(patch, 0), kinds)
+    curvature = total(weights * gating) * change * (change + leak(patch, 0))
+    exposure, elapsed = weights * 0.0, 0.0
+    needed = model.clocks.needed(patch, epoch)
+    while True:  # step to the predicted tick, forwards or back, until a short expansion is enough
+        kind, step = model.clocks.predict(needed, weights, exposure, gating, slope)
+        ticks = elapsed + step < horizon
+        step = max(step, -elapsed) if ticks else horizon - elapsed
+        if curvature * abs(step) * step * step <= 2.0 * patch.batch.tolerance:
+            break
+        # Simpson's rule with end corrections, which is exact for quintics
+        middle = _look_up(model, epoch, voltage_after(patch, 0, voltage, elapsed + 0.5 * step))[0]
+        last, last_slope = _look_up(model, epoch, voltage_after(patch, 0, voltage, elapsed + step))
+        exposure = (
+            exposure + ((gating + last) * (7 / 30) + middle * (16 / 30) + (slope - last_slope) * (step / 60)) * step
+        )
+        gating, slope, elapsed = last, last_slope, elapsed + step
+    exposure, gating = exposure + (gating + slope * (0.5 * step)) * step, gating + slope * step
+    if controlled(patch.batch):
+        _compensate(model, epoch, exposure)
+    return model.clocks.spend(patch, epoch, exposure, gating, kind, ticks), elapsed + step if ticks else horizon
+
+
+@inlined
+def _compensate(model: Tables, epoch: int, exposure: Lanes) -> None:
+    for member in range(model.patch.membrane.members):
+        store(at(model.hazard, member), member_weights(model.patch, epoch, member) * exposure)
+    for k in range(len(model.clocks.place)):
+        model.patch.batch.martingales.pending[0, k] -= at(model.hazard, 0)[model.clocks.place[k]]

@@ -1,0 +1,1 @@
+"""Exact paths of reaction networks, in which nothing moves between jumps."""

@@ -1,0 +1,1 @@
+"""Fixed time steps, whose cost does not grow with the counts."""

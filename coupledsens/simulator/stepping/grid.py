@@ -1,0 +1,112 @@
+"""What the time-stepping methods share: the grid, the rates, and observing a path between grid times."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...compiler.kernel import compiled, inlined
+from ...compiler.memory import scratch
+from ...compiler.operations import at, call
+from ...model.evaluate import Floats, Ints, tabulate
+from ..batch import Batch, Fault, Stoichiometry, fail
+from ..observer import record_spike, sample_due, spikes_between, take_sample, threshold
+from ..problem import Problem, sparse
+
+_ACCURACY = 0.25  # the default step, in units of the fastest relaxation time
+
+
+class Stepper(NamedTuple):
+    batch: Batch
+    steps: Ints  # by epoch
+    rates: int
+    constants: Floats
+    continuous: int
+    stoichiometry: Stoichiometry
+    before: Floats  # by path: the state at the start of the step
+    trial: Floats
+    flow: Floats  # by stage and path: the derivatives, then the averaged expressions
+    propensity: Floats
+
+
+def default_time_step(problem: Problem, fewest_steps: int) -> float:
+    """A quarter of the fastest relaxation time of the mean flow, at the initial state in each epoch."""
+    system, start = problem.system, problem.starts[0].mean
+    nudges = 1e-6 * np.maximum(abs(start), 1e-6)
+    states = np.vstack([start, start + np.diag(nudges)])
+    rates = [*system.derivatives.values(), *(reaction.propensity for reaction in system.reactions)]
+    effects = np.vstack([np.eye(len(start))[: len(system.derivatives)], problem.changes])
+    fastest = 0.0
+    for t in problem.middles:
+        values = {**problem.parameter_sets[0], "t": t, **dict(zip(system.variables, states.T, strict=True))}
+        drift = tabulate(rates, values, (len(states),)) @ effects
+        jacobian = np.nan_to_num((drift[1:] - drift[0]) / nudges[:, None], posinf=0.0, neginf=0.0)
+        fastest = max(fastest, abs(np.linalg.eigvals(jacobian)).max())
+    return float(f"{1 / max(fastest / _ACCURACY, fewest_steps / problem.numerics.t_end):.2g}")
+
+
+def stepper_of(problem: Problem, batch: Batch) -> Stepper:
+    system, paths, step = problem.system, problem.paths, problem.numerics.time_step
+    assert step is not None
+    return Stepper(
+        batch=batch,
+        steps=np.ceil(np.diff(problem.ends, prepend=0.0) / step * (1 - 1e-12)).astype(np.int64),
+        rates=problem.code.program.address("rates"),
+        constants=problem.constants,
+        continuous=len(system.derivatives),
+        stoichiometry=sparse(problem.changes),
+        before=scratch((paths, len(system.variables))),
+        trial=scratch((paths, len(system.variables))),
+        flow=scratch((2, paths, len(system.derivatives) + len(problem.averaged))),
+        propensity=scratch((2, paths, len(system.reactions) + 1)),  # a last one that is always 0
+    )
+
+
+@inlined
+def grid_time(batch: Batch, epoch: int, step: int, steps: int) -> float:
+    start = batch.schedule.ends[epoch - 1] if epoch else 0.0
+    return batch.schedule.ends[epoch] if step == steps else start + (batch.schedule.ends[epoch] - start) * step / steps
+
+
+@inlined
+def begin_step(stepper: Stepper, row: int, path: int) -> None:
+    for i in range(stepper.before.shape[1]):
+        stepper.before[path, i] = stepper.trial[path, i] = stepper.batch.state[row + path, i]
+
+
+@inlined
+def evaluate(stepper: Stepper, stage: int, path: int, epoch: int, t: float) -> None:
+    """The rates at the trial state."""
+    flow, propensity = at(stepper.flow, stage, path), at(stepper.propensity, stage, path)
+    call(stepper.rates, t, at(stepper.trial, path), at(stepper.constants, epoch, path), flow, propensity)
+
+
+@inlined
+def fire(stepper: Stepper, states: Floats, row: int, k: int, times: float) -> None:
+    change = stepper.stoichiometry
+    for i in range(change.variable.shape[1]):
+        states[row, change.variable[k, i]] += times * change.amount[k, i]
+
+
+@compiled
+def end_step(stepper: Stepper, row: int, path: int, epoch: int, t: float, end: float) -> bool:
+    """Observe the straight line from the state before the step to the present one."""
+    batch, before, row = stepper.batch, stepper.before, row + path
+    for i in range(before.shape[1]):
+        if not abs(batch.state[row, i]) < 1e15:
+            return fail(batch, Fault.UNSTABLE, row, i, t, math.nan)
+    while sample_due(batch, row, end):
+        sample = take_sample(batch, row)
+        share = (batch.schedule.sample_times[sample] - t) / (end - t)
+        for i in range(before.shape[1]):
+            batch.observed.samples[row, sample, i] = (1.0 - share) * before[path, i] + share * batch.state[row, i]
+    if batch.spike_variable >= 0:
+        low, high = before[path, batch.spike_variable], batch.state[row, batch.spike_variable]
+        if spikes_between(batch, row, low, high):
+            record_spike(batch, row, t + (end - t) * (threshold(batch, row) - low) / (high - low))
+    for i in range(batch.observed.integrals.shape[2]):
+        mean = 0.5 * (stepper.flow[0, path, stepper.continuous + i] + stepper.flow[1, path, stepper.continuous + i])
+        batch.observed.integrals[row, batch.schedule.phases[epoch], i] += (end - t) * mean
+    return True
