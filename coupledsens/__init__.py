@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from .api.derivatives import compare, sensitivity
     from .api.result import Result, load_result
     from .api.simulate import simulate
-    from .couplers import CFD, CRN, CRP, Coupler, Independent
+    from .couplers import CFD, CRN, CRP, Aligned, Coupler, Independent
     from .errors import CoupledsensError, DiagnosticWarning, InputError, Interrupted, RunError
     from .formats import builtin_models, load_model
     from .functionals import (
@@ -33,6 +33,7 @@ if TYPE_CHECKING:
         ISIVariance,
         PathFunction,
         SpikeCount,
+        StationaryFiringRate,
         StationaryISICV,
         StationaryISIMean,
         StationaryISIVariance,
@@ -44,6 +45,7 @@ __all__ = [
     "CRN",
     "CRP",
     "ISICV",
+    "Aligned",
     "Average",
     "CoupledsensError",
     "Coupler",
@@ -62,6 +64,7 @@ __all__ = [
     "Result",
     "RunError",
     "SpikeCount",
+    "StationaryFiringRate",
     "StationaryISICV",
     "StationaryISIMean",
     "StationaryISIVariance",

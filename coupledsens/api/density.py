@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DiagnosticWarning, InputError, unknown
-from ..estimators.stencils import choose_stencil, relative_step
+from ..estimators.stencils import default_stencil
 from ..files import PathLike
 from ..functionals import Functional, Output, as_functional
 from ..functionals.state import Average, OfExpression
@@ -20,7 +20,8 @@ from ..master.chain import enumerate_states
 from ..master.solution import SPIKE_OUTPUTS, MasterEquation, density_table, extrapolated
 from ..model.description import Model, section, system_of
 from ..model.parser import quoted
-from .options import amount, as_list, as_model, real, spike_rule, whole
+from ..model.roles import Roles
+from .options import amount, as_list, as_model, parameter_names, real, spike_rule, whole
 from .result import Result
 from .verb import verb
 
@@ -29,14 +30,14 @@ from .verb import verb
 def density(
     model: Model | PathLike,
     outputs: Output | Sequence[Output] | None = None,
-    parameters: str | Sequence[str] | None = None,
+    parameters: str | Sequence[str] | Mapping[str, float] | None = None,
     *,
     time: float | None = None,
     cells: int | None = None,
     step: float | str | Mapping[str, float | str] | None = None,
     spike_variable: str | None = None,
-    spike_threshold: float | None = None,
-    spike_rearm: float | None = None,
+    spike_threshold: float | str | None = None,
+    spike_rearm: float | str | None = None,
 ) -> Result:
     """The stationary density, or the density at `time`, for a model with at most one continuous variable.
 
@@ -55,7 +56,7 @@ def density(
     Example:
         >>> cs.density("morris-lecar-planar", "firing_rate", "I_app").table
     """
-    began, model = clock.process_time(), as_model(model)
+    began, model = clock.process_time(), as_model(model, parameters)
     end = None if time is None else real("time", time, 0.0, low=0)
     variable, threshold, rearm = spike_rule(model, spike_variable, spike_threshold, spike_rearm)
     functionals = _outputs(model, outputs, variable, end)
@@ -76,14 +77,15 @@ def density(
         }
         for f, value, error in zip(task.outputs, values, errors, strict=True)
     ]
-    names, messages = as_list(parameters), list[str]()
+    names, messages = parameter_names(parameters), list[str]()
     for label in list(model.parameters) if names == ["all"] and "all" not in model.parameters else names:
         found, notes = _derivative_rows(task, label, step.get(label) if isinstance(step, Mapping) else step)
         rows, messages = rows + found, messages + notes
+    scales = {f.name: abs(value) for f, value in zip(task.outputs, values, strict=True)}
     messages += [
         f"{row['output']}: the grid error is {row['error']:.2g}, against a value of {row['value']:.3g}; raise --cells"
         for row in rows
-        if row["error"] > 0.01 * abs(row["value"]) + 1e-9
+        if row["error"] > 0.01 * abs(row["value"]) + 1e-9 * scales[row["of"]] / np.nan_to_num(row["step"], nan=1.0)
     ]
     for message in messages:
         warnings.warn(message, DiagnosticWarning, stacklevel=2)
@@ -116,6 +118,8 @@ def density(
 
 def _outputs(model: Model, outputs: Any, variable: str | None, end: float | None) -> list[Functional]:
     system = system_of(model)
+    if system.cable:
+        raise InputError("the master equation cannot take a cell with a morphology; use `simulate`")
     if len(system.derivatives) > 1:
         listed = ", ".join(system.derivatives)
         raise InputError(
@@ -142,8 +146,9 @@ def _derivative_rows(task: MasterEquation, label: str, given: Any) -> tuple[list
     model = task.model
     if label not in model.parameters:
         raise unknown("parameter", label, model.parameters)
-    step = relative_step(model, label, 0.002) if given is None else amount("step", given).of(model.parameters[label])
-    stencil, notes = choose_stencil(model, (label,), {label: step}, None, mean_field=False)
+    steps = {} if given is None else {label: amount("step", given).of(model.parameters[label])}
+    stencil, notes = default_stencil(Roles(model, False, 0.0, task.time or 1.0), (label,), steps, None, 0.002, room=1)
+    step = stencil.differences[0].step
     tables = [weight * task.grids(point)[0] for weight, point in zip(stencil.weights, stencil.points, strict=True)]
     values, errors = extrapolated(np.sum(tables, axis=0))
     per = section(model, "units").get(label, f"unit of {label}")

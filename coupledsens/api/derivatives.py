@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 from collections.abc import Mapping, Sequence
@@ -9,20 +10,23 @@ from dataclasses import replace
 
 import pandas as pd
 
-from ..couplers import Coupler
-from ..errors import InputError, Interrupted
+from ..couplers import BUILTIN, Coupler
+from ..errors import InputError
 from ..estimators.controls.weights import can_control, fitted_controls
-from ..estimators.experiment import Experiment, Goal
-from ..estimators.measurement import Design, Measurement
-from ..estimators.pilot import Pilot, is_too_wide, narrower
+from ..estimators.experiment import Experiment
+from ..estimators.measurement import Design
 from ..estimators.stencils import Stencil, problem_with
 from ..files import PathLike
 from ..functionals import Output
 from ..model.description import Model
+from ..replicates.runner import OutOfTime
 from ..results.rows import comparison_rows, derivative_row, ranked, samples_table
 from ..simulator.batch import NO_CONTROLS
-from .differences import Differences, check_control_variates, couplers_of, differences_of, stencil_for
-from .plan import Plan, plan_of
+from .automatic import planned
+from .differences import Differences, check_control_variates, couplers_of, differences_of, has_double, stencils_of
+from .estimator import Estimator
+from .options import Arguments, Seed
+from .plan import Plan
 from .result import Result
 from .session import Session
 from .sweeps import explore
@@ -31,14 +35,13 @@ from .verb import verb
 Step = float | str | Mapping[str, float | str] | None
 
 _FEWEST_FOR_CONTROLS = 200  # with fewer replicates, control variates are used only on request
-_MOST_ATTEMPTS = 4
 
 
 @verb
 def sensitivity(
     model: Model | PathLike,
     outputs: Output | Sequence[Output] | None = None,
-    parameters: str | Sequence[str] | None = None,
+    parameters: str | Sequence[str] | Mapping[str, float] | None = None,
     *,
     coupler: Coupler | str | None = None,
     step: Step = None,
@@ -53,8 +56,9 @@ def sensitivity(
     replicates: int | None = None,
     precision: float | str | None = None,
     budget: float | None = None,
+    time_limit: float | str | None = None,
     confidence: float | str | None = None,
-    seed: int | None = None,
+    seed: Seed = None,
     method: str | None = None,
     tolerance: float | None = None,
     time_step: float | None = None,
@@ -62,8 +66,8 @@ def sensitivity(
     max_jumps: int | None = None,
     fast_paths: bool | None = None,
     spike_variable: str | None = None,
-    spike_threshold: float | None = None,
-    spike_rearm: float | None = None,
+    spike_threshold: float | str | None = None,
+    spike_rearm: float | str | None = None,
     jobs: int | None = None,
     batch_size: int | None = None,
     checkpoint: PathLike | None = None,
@@ -79,7 +83,7 @@ def sensitivity(
     Args:
         model: A `Model`, a built-in model's name, or a file.
         outputs: Names such as "firing_rate" or "final(X)", `Functional`s, or functions of a path.
-        parameters: Names, or "all".
+        parameters: Names, or "all"; or a mapping from names to the values at which to differentiate.
         coupler: What the paths of a difference share: a `Coupler` or its name. By default a pilot chooses.
         step: The distance between the two values: a number, "5%", or a mapping by parameter.
         scheme: "central", "forward" or "backward". The default is central where the model allows it.
@@ -97,9 +101,8 @@ def sensitivity(
         >>> result = cs.sensitivity("morris-lecar", "firing_rate", ["I_app", "g_K"], precision="5%", seed=1)
         >>> result.table[["parameter", "estimate", "ci_low", "ci_high"]]
     """
-    plan = plan_of("sensitivity", locals())
-    experiment, goal = plan.experiment, plan.goal
-    wanted, couplers = differences_of(plan, parameters, step, scheme, order), couplers_of(experiment, coupler)
+    plan, wanted = _plan("sensitivity", locals(), automatic=precision is not None and extrapolate is not False)
+    experiment, goal, couplers = plan.experiment, plan.goal, couplers_of(plan.experiment, coupler)
     check_control_variates(experiment, control_variates)
     settings = wanted.settings | {
         "coupling": couplers[0].name if coupler not in (None, "auto") else "auto",
@@ -109,28 +112,29 @@ def sensitivity(
         "simultaneous": simultaneous,
     }
     session = Session(replace(plan, own_settings=settings))
-    stencils = _stencils(session, wanted, automatic=goal.replicates is None and extrapolate is not False)
+    stencils = _stencils(session, wanted, automatic=precision is not None and extrapolate is not False)
     for stencil, _ in stencils if extrapolate else []:
-        if problem := problem_with(experiment.model, stencil.scaled(2), not experiment.method.noisy):
+        if problem := problem_with(experiment.roles, stencil.scaled(2)):
             raise InputError(f"extrapolation needs twice the step, but {problem}; lower --step")
     intervals = len(stencils) * len(experiment.outputs) if simultaneous else 1
-    joint_goal = replace(goal, confidence=1 - (1 - goal.confidence) / intervals)
-    with session.running() as runner:
-        session.warn_of_long_run(sum(len(stencil.points) for stencil, _ in stencils))
+    goal = replace(goal, confidence=1 - (1 - goal.confidence) / intervals)
+    with session.running(len(stencils)) as runner:
         controls = [fitted_controls(runner, experiment)] if control_variates else [NO_CONTROLS]
         if control_variates is None and len(couplers) > 1 and _controls_may_pay(plan):
-            controls.append(fitted_controls(runner, experiment))
-        pilot = Pilot(runner, experiment, goal, couplers, controls)
-        for stencil, automatic in stencils:
-            if automatic:
-                measurement, reasons = _at_automatic_step(session, pilot, stencil, joint_goal)
-            else:
-                design, *reasons = pilot.race(stencil)
-                checks = bool(extrapolate) or (bias_check and _has_double(experiment, stencil))
-                design = replace(design, pilot=False, checks_bias=checks, extrapolates=bool(extrapolate))
-                measurement = session.measure(design, joint_goal)
-            session.notes += [f"{', '.join(stencil.parameters)}: {reason}" for reason in reasons if reason]
-            session.finished.append(measurement)
+            with contextlib.suppress(OutOfTime), session.share_of_time(0.2):
+                controls.append(fitted_controls(runner, experiment))
+        estimator = Estimator(session, couplers, controls, bool(extrapolate), bias_check)
+        if (
+            wanted.everything
+            and order == 1
+            and goal.precision
+            and goal.precision.relative
+            and not experiment.deterministic
+        ):
+            estimator.rank(stencils, goal)
+        else:
+            for stencil, automatic in stencils:
+                session.keep(estimator.estimate(stencil, automatic, goal))
     rows = [derivative_row(m, output) for output in range(len(experiment.outputs)) for m in session.finished]
     return _result(session, ranked(pd.DataFrame(rows), reorder=wanted.everything), couplers_of(experiment, None))
 
@@ -139,7 +143,7 @@ def sensitivity(
 def compare(
     model: Model | PathLike,
     outputs: Output | Sequence[Output] | None = None,
-    parameters: str | Sequence[str] | None = None,
+    parameters: str | Sequence[str] | Mapping[str, float] | None = None,
     *,
     couplers: Sequence[Coupler | str] | None = None,
     step: Step = None,
@@ -152,8 +156,9 @@ def compare(
     replicates: int | None = None,
     precision: float | str | None = None,
     budget: float | None = None,
+    time_limit: float | str | None = None,
     confidence: float | str | None = None,
-    seed: int | None = None,
+    seed: Seed = None,
     method: str | None = None,
     tolerance: float | None = None,
     time_step: float | None = None,
@@ -161,8 +166,8 @@ def compare(
     max_jumps: int | None = None,
     fast_paths: bool | None = None,
     spike_variable: str | None = None,
-    spike_threshold: float | None = None,
-    spike_rearm: float | None = None,
+    spike_threshold: float | str | None = None,
+    spike_rearm: float | str | None = None,
     jobs: int | None = None,
     batch_size: int | None = None,
     checkpoint: PathLike | None = None,
@@ -183,27 +188,24 @@ def compare(
     Example:
         >>> cs.compare("gene-expression", "final(P)", "gamma_m", seed=1).to_html("report.html")
     """
-    plan = plan_of("compare", locals())
+    plan, wanted = _plan("compare", locals(), automatic=False)
     experiment = plan.experiment
     if experiment.deterministic:
         raise InputError("a deterministic run has no variance to compare; use `sensitivity`")
-    wanted = differences_of(plan, parameters, step, scheme, order)
-    named = [c for given in ["independent", *couplers] for c in couplers_of(experiment, given)] if couplers else None
-    chosen = list({coupler.name: coupler for coupler in named or couplers_of(experiment, None)}.values())
+    chosen = _compared(experiment, couplers or [name for name in plan.stored.get("couplings", []) if name in BUILTIN])
     check_control_variates(experiment, control_variates)
     settings = {"couplings": [c.name for c in chosen], "control_variates": control_variates, "bias_check": bias_check}
     session = Session(replace(plan, own_settings=wanted.settings | settings))
     stencils = [stencil for stencil, _ in _stencils(session, wanted, automatic=False)]
-    with session.running() as runner:
-        session.warn_of_long_run(len(chosen) * sum(len(stencil.points) for stencil in stencils))
-        controlled = _controls_may_pay(plan) if control_variates is None else control_variates
+    controlled = _controls_may_pay(plan) if control_variates is None else control_variates
+    with session.running(len(chosen) * len(stencils) * (1 + controlled)) as runner:
         choices = [NO_CONTROLS, fitted_controls(runner, experiment)] if controlled else [NO_CONTROLS]
         for stencil in stencils:
             designs = [Design(experiment, stencil, coupler, controls) for controls in choices for coupler in chosen]
             # The couplings share one bias, so one check is enough.
-            designs[-1] = replace(designs[-1], checks_bias=bias_check and _has_double(experiment, stencil))
+            designs[-1] = replace(designs[-1], checks_bias=bias_check and has_double(experiment, stencil))
             for design in designs:
-                session.finished.append(session.measure(design, plan.goal))
+                session.keep(session.measure(design, plan.goal))
     groups = [[m for m in session.finished if m.design.stencil is stencil] for stencil in stencils]
     rows = [
         row for i in range(len(experiment.outputs)) for group in groups if group for row in comparison_rows(group, i)
@@ -215,45 +217,34 @@ def _controls_may_pay(plan: Plan) -> bool:
     return can_control(plan.experiment) and (plan.goal.replicates or math.inf) >= _FEWEST_FOR_CONTROLS
 
 
-def _has_double(experiment: Experiment, stencil: Stencil) -> bool:
-    return problem_with(experiment.model, stencil.scaled(2), not experiment.method.noisy) is None
+def _plan(command: str, arguments: Arguments, automatic: bool) -> tuple[Plan, Differences]:
+    def stencils(plan: Plan) -> list[Stencil]:
+        found = [stencil for stencil, _ in stencils_of(plan, differences_of(plan, arguments), automatic)[0]]
+        return found * (8 if command == "compare" else 1)  # each coupling, with control variates and without
+
+    plan = planned(command, arguments, stencils)
+    return plan, differences_of(plan, arguments)
 
 
 def _stencils(session: Session, wanted: Differences, automatic: bool) -> list[tuple[Stencil, bool]]:
-    """Each derivative's stencil, and whether its step is left to the pilot."""
-    stencils = []
-    for parameters in wanted.derivatives:
-        free = automatic and not wanted.steps.keys() & set(parameters)
-        try:
-            stencil, notes = stencil_for(session.plan, wanted, parameters, free)
-        except InputError as error:
-            if not wanted.everything:
-                raise
-            session.warn(f"{', '.join(parameters)} is left out: {error}")
-            continue
-        for note in notes:
-            session.warn(note)
-        stencils.append((stencil, free and _has_double(session.plan.experiment, stencil)))
-    if not stencils:
-        raise InputError("no parameter of the model can be varied")
+    stencils, messages = stencils_of(session.plan, wanted, automatic)
+    for message in messages:
+        session.warn(message)
     return stencils
 
 
-def _at_automatic_step(session: Session, pilot: Pilot, stencil: Stencil, goal: Goal) -> tuple[Measurement, list[str]]:
-    """If the run itself shows far more bias than the pilot did, it becomes a pilot for a narrower step."""
-    for attempt in range(_MOST_ATTEMPTS):
-        design, reasons = pilot.choose_step(stencil, attempt)
-        measurement = session.measure(replace(design, pilot=False), goal)
-        smaller = narrower(pilot.experiment.model, design.stencil)
-        if smaller is None or not is_too_wide(measurement, sureness=2, margin=1.3):
-            break
-        stencil = smaller
-    return measurement, reasons
+def _compared(experiment: Experiment, given: Sequence[Coupler | str]) -> list[Coupler]:
+    chosen: dict[str, Coupler] = {}
+    for coupler in [c for one in (["independent", *given] if given else [None]) for c in couplers_of(experiment, one)]:
+        first = chosen.setdefault(coupler.name, coupler)
+        if type(first) is not type(coupler) or vars(first) != vars(coupler):
+            raise InputError(f"{first!r} and {coupler!r} are both called {coupler.name!r}; give each its own `name`")
+    return list(chosen.values())
 
 
 def _result(session: Session, table: pd.DataFrame, couplers: Sequence[Coupler]) -> Result:
     if not session.finished:
-        raise Interrupted
+        raise session.nothing_finished()
     plan, leading = session.plan, session.finished[0].design
     if "rank" in table:  # the report looks closely at the parameter that matters most
         top = table[(table["rank"] == 1)]["parameter"].iloc[0]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,9 +13,11 @@ from ..errors import InputError, unknown
 from ..estimators.controls.weights import can_control
 from ..estimators.experiment import Amount, Experiment
 from ..estimators.pilot import first_step_share
-from ..estimators.stencils import SCHEMES, Stencil, choose_stencil, problem_with, relative_step
+from ..estimators.stencils import SCHEMES, Stencil, default_stencil, problem_with
 from ..model.description import section
-from .options import amount, as_list, choice
+from ..model.expression import ZERO
+from ..model.printer import unparse
+from .options import Arguments, amount, choice, parameter_names
 from .plan import Plan
 
 DEFAULT_STEP_SHARE = 0.05
@@ -38,13 +41,14 @@ class Differences:
         return {"parameters": list(self.parameters), "step": steps or None, "scheme": self.scheme, "order": self.order}
 
 
-def differences_of(plan: Plan, parameters: Any, step: Any, scheme: str | None, order: Any) -> Differences:
+def differences_of(plan: Plan, arguments: Arguments) -> Differences:
+    parameters, step, scheme, order = (arguments[key] for key in ("parameters", "step", "scheme", "order"))
     experiment, goal, model = plan.experiment, plan.goal, plan.experiment.model
     if experiment.method.levels:
         raise InputError("the multilevel method estimates means, not derivatives; use it with `simulate`")
     if goal.replicates == 1 and not experiment.deterministic:
         raise InputError("an interval needs at least 2 replicates")
-    names = as_list(parameters) or section(model, "defaults").get("parameters", [])
+    names = parameter_names(parameters) or section(model, "defaults").get("parameters", [])
     everything = "all" in names and "all" not in model.parameters
     names = list(model.parameters) if everything else list(dict.fromkeys(names))
     if not names:
@@ -67,15 +71,21 @@ def couplers_of(experiment: Experiment, given: Any) -> list[Coupler]:
     """The coupler that was named; or all that the method allows."""
     method = experiment.method
     if given is None or given == "auto":
-        return [BUILTIN[name] for name in (["independent"] if experiment.deterministic else method.couplings)]
+        spiking = any(output.uses_spikes for output in experiment.outputs)
+        names = ["independent"] if experiment.deterministic else method.couplings
+        return [BUILTIN[name] for name in names if spiking or not BUILTIN[name].realigns]
     if isinstance(given, type):
         raise InputError(f"pass an instance: {given.__name__}(), not {given.__name__}")
     coupler = (
         given if isinstance(given, Coupler) else BUILTIN[choice("coupling", str(given).lower(), ["auto", *BUILTIN])]
     )
-    if method.clocked and not experiment.deterministic and coupler.name in BUILTIN.keys() - set(method.couplings):
+    if not method.in_lanes and not experiment.deterministic and coupler.name in BUILTIN.keys() - set(method.couplings):
         raise InputError(
             f"{coupler.name} does not run with --method {method.name}; use {' or '.join(method.couplings)}"
+        )
+    if coupler.realigns and experiment.numerics.spike_variable is None:
+        raise InputError(
+            f"{coupler.name} paths restart at spikes, and the model has no V; name one with --spike-variable"
         )
     return [coupler]
 
@@ -85,34 +95,48 @@ def check_control_variates(experiment: Experiment, wanted: bool | None) -> None:
         raise InputError("control variates need an exact method and a model with jumps")
 
 
-def stencil_for(
+def _stencil(
     plan: Plan, wanted: Differences, parameters: tuple[str, ...], automatic: bool
 ) -> tuple[Stencil, list[str]]:
-    """The stencil at the given steps, or at default ones. An automatic step leaves room for its double."""
-    experiment = plan.experiment
-    model, mean_field = experiment.model, not experiment.method.noisy
-    share = (
-        first_step_share(plan.goal, wanted.order)
-        if automatic
-        else DEFAULT_STEP_SHARE / (5 if experiment.deterministic else 1)
-    )
+    """At the given steps, or at default ones. An automatic step leaves room for its double."""
+    roles, steps = plan.experiment.roles, {}
+    for label in wanted.steps.keys() & set(parameters):
+        if wanted.steps[label].relative and roles.base[label] == 0:
+            raise InputError(f"{label} is 0, so a step of {wanted.steps[label]} means nothing; give an absolute step")
+        steps[label] = wanted.steps[label].of(roles.base[label])
+    share = first_step_share(plan.goal, wanted.order) if automatic else DEFAULT_STEP_SHARE
+    share /= 5 if plan.experiment.deterministic else 1
+    stencil, notes = default_stencil(roles, parameters, steps, wanted.scheme, share, room=2 if automatic else 1)
+    for difference in stencil.differences:
+        formula, stairs = roles.rounding(difference.parameter, difference.step) or (ZERO, math.inf)
+        if stairs < 1000:
+            cause = f"the model rounds {difference.parameter} in {unparse(formula)}, so its outputs move in stairs"
+            if automatic:
+                raise InputError(
+                    f"{cause} and have no derivative; remove the rounding, or give --step for a plain quotient"
+                )
+            notes.append(f"{cause}; the quotient may be off from their trend by {1 / max(stairs, 1):.1%} or more")
+    return stencil, notes
 
-    def at_share(share: float) -> tuple[Stencil, list[str]]:
-        steps = {}
-        for label in parameters:
-            given = wanted.steps.get(label)
-            if given and given.relative and model.parameters[label] == 0:
-                raise InputError(f"{label} is 0, so a step of {given} means nothing; give an absolute step")
-            steps[label] = (
-                given.of(model.parameters[label]) if given else relative_step(model, label, share, mean_field)
-            )
-        return choose_stencil(model, parameters, steps, wanted.scheme, mean_field)
 
-    for halvings in range(4 if automatic else 0):
+def stencils_of(plan: Plan, wanted: Differences, automatic: bool) -> tuple[list[tuple[Stencil, bool]], list[str]]:
+    """Each derivative's stencil with whether its step is left to the pilot; and warnings."""
+    stencils, messages = [], []
+    for parameters in wanted.derivatives:
+        free = automatic and not wanted.steps.keys() & set(parameters)
         try:
-            stencil, notes = at_share(share / 2**halvings)
-        except InputError:
+            stencil, notes = _stencil(plan, wanted, parameters, free)
+        except InputError as error:
+            if not wanted.everything:
+                raise
+            messages.append(f"{', '.join(parameters)} is left out: {error}")
             continue
-        if not notes and not problem_with(model, stencil.scaled(2), mean_field):
-            return stencil, notes
-    return at_share(share / 2 if automatic else share)
+        messages += notes
+        stencils.append((stencil, free and has_double(plan.experiment, stencil)))
+    if not stencils:
+        raise InputError("no parameter of the model can be varied")
+    return stencils, messages
+
+
+def has_double(experiment: Experiment, stencil: Stencil) -> bool:
+    return problem_with(experiment.roles, stencil.scaled(2)) is None

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, Interrupted
+from ..errors import InputError
 from ..estimators.multilevel import choose_levels, diagnose_levels, level_terms, sample_levels
 from ..estimators.statistics import interval, variance
 from ..replicates.job import Job
@@ -30,10 +30,10 @@ def multilevel(plan: Plan) -> Result:
     with session.running() as runner:
         jobs = choose_levels(runner, plan.experiment)
         levels = sample_levels(runner, plan.experiment, plan.goal, jobs)
-    if session.interrupted:
+    if session.ended_early:
         levels = [samples for job in jobs if (samples := session.runner.finished(job))]
         if not jobs or len(levels) < len(jobs):
-            raise Interrupted
+            raise session.nothing_finished()
     return _result(session, jobs, levels)
 
 
@@ -55,6 +55,7 @@ def _result(session: Session, jobs: Sequence[Job], levels: Sequence[Samples]) ->
                 "jumps": int(levels[-1]["jumps"][:, 0].sum()),
                 "cpu_seconds": float(sum(level["cpu_seconds"].sum() for level in levels)),
                 "engine": LastLevel.name,
+                **dict.fromkeys(("time_step", "time_step_error", "time_step_std_error"), math.nan),
                 "undefined": int((~np.isfinite(exact).all(axis=1)).sum()),
                 "approximate": False,
                 "flags": ", ".join(finding.flag for finding in findings),

@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Collection, Mapping
 from typing import Any
+
+import numpy as np
 
 from ..errors import InputError, at, unknown
 from ..estimators.experiment import Amount
 from ..formats import load_model
 from ..functionals import Functional, PathFunction, as_functional
-from ..functionals.state import OfExpression
 from ..model.description import Model, section, system_of
 from ..model.parser import quoted
-from ..model.schema import as_number
+from ..model.schema import SECONDS, as_level, as_number
 from ..simulator.methods import Method
-from ..simulator.problem import Numerics
+from ..simulator.problem import Numerics, spike_levels
 
+Seed = int | np.random.Generator | np.random.SeedSequence | None
 Arguments = Mapping[str, Any]  # of a verb, by name; None stands for the default
 
 
@@ -69,18 +72,44 @@ def as_list(given: Any) -> list[Any]:
     return list(given) if hasattr(given, "__iter__") and not isinstance(given, str) else [given]
 
 
-def spike_rule(model: Model, variable: str | None, threshold: Any, rearm: Any) -> tuple[str | None, float, float]:
-    """The spike variable, or None if the model has no obvious one, and its two levels."""
-    own, variables = section(model, "spikes"), system_of(model).variables
-    names = dict.fromkeys([*variables, *system_of(model, mean_field=True).variables])
-    if variable is not None and variable not in names:
+def seconds(label: str, given: Any) -> float:
+    """From 90, "90s", "10min" or "2h"."""
+    found = re.fullmatch(r"(.*?)\s*(s|sec|m|min|h|d)?", str(given).strip())
+    assert found is not None
+    try:
+        return (
+            amount(label, float(found[1])).value * SECONDS[{None: "s", "sec": "s", "m": "min"}.get(found[2], found[2])]
+        )
+    except ValueError:
+        raise InputError(f"{label} must be a time above 0, such as 90s, 10min or 2h, not {given!r}") from None
+
+
+def seed_of(given: Any, default: int) -> int:
+    if isinstance(given, np.random.Generator | np.random.SeedSequence | np.random.BitGenerator):
+        return int(np.random.default_rng(given).integers(2**48))
+    return whole("seed", given, default, 0, 2**128)
+
+
+def spike_rule(model: Model, variable: str | None, threshold: Any, rearm: Any) -> tuple[str | None, Any, Any]:
+    """The spike variable, or None if the model has no obvious one, and its two levels: numbers or expressions."""
+    own, system = section(model, "spikes"), system_of(model)
+    names = dict.fromkeys([*system.variables, *system_of(model, mean_field=True).variables])
+    if variable is not None and variable not in names and not ("@" in variable and variable in system.scope.places):
         raise unknown("spike variable", variable, names)
-    continuous = system_of(model).derivatives
-    variable = variable or own.get("variable") or next((label for label in ("V", "v") if label in continuous), None)
-    threshold = real("spike threshold", threshold, own.get("threshold", 0.0))
-    rearm = real("spike re-arm level", rearm, min(own.get("rearm", -30.0), threshold))
-    if rearm > threshold:
-        raise InputError(f"the re-arm level, {rearm:g}, must not be above the spike threshold, {threshold:g}")
+    variable = (
+        variable or own.get("variable") or next((label for label in ("V", "v") if label in system.derivatives), None)
+    )
+    levels = []
+    for label, given in (("spike threshold", threshold), ("spike re-arm level", rearm)):
+        with at(label):
+            levels.append(None if given is None else as_level(given))
+            if given is not None and not system.resolve(given).names <= set(system.parameters):
+                raise InputError("it may depend only on parameters")
+    threshold, rearm = own.get("threshold", 0.0) if levels[0] is None else levels[0], levels[1]
+    if rearm is None:
+        rearm = own.get("rearm", -30.0)
+        rearm = f"min({rearm}, {threshold})" if str in (type(rearm), type(threshold)) else min(rearm, threshold)
+    spike_levels(system, threshold, rearm, model.parameters)
     return variable, threshold, rearm
 
 
@@ -116,7 +145,7 @@ def numerics_of(model: Model, method: Method, options: Arguments) -> Numerics:
 
 
 def functionals_of(model: Model, outputs: Any, method: Method, numerics: Numerics) -> tuple[Functional, ...]:
-    system = system_of(model, mean_field=not method.noisy)
+    system = method.system(model)
     outputs = as_list(outputs) or section(model, "defaults").get("outputs")
     if not outputs:
         sections = [*section(model, "continuous"), *section(model, "species")]
@@ -130,14 +159,22 @@ def functionals_of(model: Model, outputs: Any, method: Method, numerics: Numeric
         with at(f"output {functional.name!r}"):
             if functional.uses_spikes and numerics.spike_variable is None:
                 raise InputError("the model has no continuous variable V; name another with --spike-variable")
-            if isinstance(functional, OfExpression):
-                system.resolve(functional.expression)
+            functional._reads(system)
     return tuple(functionals.values())
 
 
-def as_model(model: Any) -> Model:
-    if isinstance(model, Model):
-        return model
-    if not isinstance(model, str) and not hasattr(model, "__fspath__"):
+def as_model(model: Any, parameters: Any = None) -> Model:
+    """`parameters` may give the values at which to differentiate, as well as the names."""
+    if not isinstance(model, Model | str) and not hasattr(model, "__fspath__"):
         raise InputError(f"expected a Model, a built-in model's name or a file, not {model!r}")
-    return load_model(model)
+    model = model if isinstance(model, Model) else load_model(model)
+    return model.with_parameters(parameters) if gives_values(parameters) else model
+
+
+def gives_values(parameters: Any) -> bool:
+    """A mapping, or a pandas Series of numbers."""
+    return isinstance(parameters, Mapping) or getattr(parameters, "dtype", np.dtype(object)).kind in "iuf"
+
+
+def parameter_names(parameters: Any) -> list[str]:
+    return list(parameters.keys()) if gives_values(parameters) else as_list(parameters)

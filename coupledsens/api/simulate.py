@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, Interrupted
+from ..errors import InputError
 from ..estimators.controls.weights import fitted_controls
 from ..estimators.experiment import Experiment
 from ..estimators.measurement import Design
@@ -21,10 +21,10 @@ from ..model.evaluate import Floats, tabulate
 from ..model.expression import name
 from ..results.rows import mean_row
 from ..simulator.batch import NO_CONTROLS
+from .automatic import planned
 from .differences import check_control_variates
 from .multilevel import multilevel
-from .options import whole
-from .plan import plan_of
+from .options import Seed, whole
 from .result import Result
 from .session import Session
 from .verb import verb
@@ -45,8 +45,9 @@ def simulate(
     replicates: int | None = None,
     precision: float | str | None = None,
     budget: float | None = None,
+    time_limit: float | str | None = None,
     confidence: float | str | None = None,
-    seed: int | None = None,
+    seed: Seed = None,
     method: str | None = None,
     tolerance: float | None = None,
     time_step: float | None = None,
@@ -54,8 +55,8 @@ def simulate(
     max_jumps: int | None = None,
     fast_paths: bool | None = None,
     spike_variable: str | None = None,
-    spike_threshold: float | None = None,
-    spike_rearm: float | None = None,
+    spike_threshold: float | str | None = None,
+    spike_rearm: float | str | None = None,
     jobs: int | None = None,
     batch_size: int | None = None,
     checkpoint: PathLike | None = None,
@@ -79,7 +80,7 @@ def simulate(
         >>> result = cs.simulate("morris-lecar", ["firing_rate", "isi_cv"], t_end=2000, seed=1)
         >>> result.plot().savefig("paths.png")
     """
-    plan = plan_of("simulate", locals(), default_replicates=100)
+    plan = planned("simulate", locals(), lambda plan: [Stencil((), plan.experiment.model.parameters)], 100)
     experiment = plan.experiment
     check_control_variates(experiment, control_variates)
     if experiment.method.levels:
@@ -96,11 +97,10 @@ def simulate(
         replace(plan, own_settings={"control_variates": control_variates, "record": record, "times": shown})
     )
     with session.running() as runner:
-        session.warn_of_long_run(paths=1)
         controls = fitted_controls(runner, experiment) if control_variates else NO_CONTROLS
         stencil = Stencil((), experiment.model.parameters)
         design = Design(experiment, stencil, experiment.single_path, controls, recorded=recorded, times=grid)
-        session.finished.append(session.measure(design, plan.goal))
+        session.keep(session.measure(design, plan.goal))
     return _result(session, grid)
 
 
@@ -109,10 +109,21 @@ def _trajectories(experiment: Experiment, states: Floats, times: Floats) -> pd.D
     system = experiment.system
     values = {"t": np.tile(times, len(states))}
     values |= dict(zip(system.variables, states.reshape(-1, len(system.variables)).T, strict=True))
-    for label in (*(f"{channel.name}_open" for channel in system.channels), *section(experiment.model, "expressions")):
+    named = [
+        *(f"{label}_open" for label in section(experiment.model, "channels")),
+        *section(experiment.model, "expressions"),
+    ]
+    for label in (
+        label + suffix
+        for suffix in ["", *system.places.values()]
+        for label in named
+        if label + suffix in system.scope.places
+    ):
         formula = system.scope.resolve(name(label))
-        if not formula.names <= set(system.parameters):
-            values[label] = tabulate([formula], {**experiment.model.parameters, **values}, values["t"].shape)[:, 0]
+        if formula.names & {"t", *system.variables}:
+            values[label] = tabulate(
+                [formula], system.complete(experiment.model.parameters) | values, values["t"].shape
+            )[:, 0]
     table = pd.DataFrame(values)
     table.insert(0, "replicate", np.repeat(np.arange(len(states)), len(times)), allow_duplicates=True)
     return table
@@ -120,7 +131,7 @@ def _trajectories(experiment: Experiment, states: Floats, times: Floats) -> pd.D
 
 def _result(session: Session, times: Floats) -> Result:
     if not session.finished:
-        raise Interrupted
+        raise session.nothing_finished()
     [measurement] = session.finished
     experiment, samples = measurement.experiment, measurement.samples
     table = pd.DataFrame([mean_row(measurement, output) for output in range(len(experiment.outputs))])

@@ -14,6 +14,7 @@ from ..estimators.experiment import Purpose
 from ..estimators.measurement import Design, Measurement
 from ..estimators.statistics import log_variance_error, variance
 from ..estimators.stencils import problem_with
+from ..model.parser import quoted
 from ..replicates.runner import Runner
 from ..results.rows import Row, comparison_rows
 from .plan import Plan
@@ -33,14 +34,14 @@ def explore(plan: Plan, design: Design, couplers: Sequence[Coupler]) -> dict[str
         job = design.experiment.job(
             design.stencil.points, design.coupler, Purpose.SWEEP, part, controls=design.controls
         )
-        return Measurement(design, plan.goal, runner.collect(job, count, "sweeps for the report"), None)
+        return Measurement(design, plan.goal, runner.collect(job, count, "sweeps for the report"), {})
 
     scout = run(Design(experiment, stencil, couplers[0]), 2)
     count = int(np.clip(_WORK / scout.work_per_replicate, _FEWEST, _MOST))
     by_step, by_length, numerics = [], [], experiment.numerics
     for coupler in couplers:
         for scaled in (stencil.scaled(factor) for factor in _STEP_FACTORS):
-            if problem_with(experiment.model, scaled) is None:
+            if problem_with(experiment.roles, scaled) is None:
                 by_step += _variances(run(Design(experiment, scaled, coupler), count), step=scaled.differences[0].step)
         for factor in _LENGTH_FACTORS:
             t_end = numerics.t_end - (1 - factor) * (numerics.t_end - numerics.burn_in)
@@ -90,7 +91,7 @@ def _traces(runner: Runner, scout: Measurement, couplers: Sequence[Coupler]) -> 
     """The outermost two paths of one replicate under each coupling, for the first dozen spikes."""
     experiment, stencil = scout.experiment, scout.design.stencil
     system, numerics = experiment.system, experiment.numerics
-    read = [label for f in experiment.outputs for label in sorted(system.resolve(getattr(f, "expression", "0")).names)]
+    read = [label for f in experiment.outputs for label in sorted(f._reads(system))]
     label = numerics.spike_variable or next((name for name in read if name in system.variables), system.variables[0])
     spikes = scout.samples["spikes"].mean() if numerics.spike_variable else 0
     t_end = min(numerics.t_end, (numerics.t_end - numerics.burn_in) * _TRACE_SPIKES / max(spikes, 1e-9))
@@ -101,7 +102,9 @@ def _traces(runner: Runner, scout: Measurement, couplers: Sequence[Coupler]) -> 
     tables = []
     for coupler in couplers:
         job = short.job(stencil.points, coupler, Purpose.SWEEP, recorded=1, times=times)
-        paths = runner.collect(job, 1)["trajectories"][0, :, :, system.variables.index(label)]
+        paths = runner.collect(job, 1)["trajectories"][
+            0, :, :, system.variables.index(system.resolve(quoted(label)).name)
+        ]
         tables.append(
             pd.DataFrame({"coupling": coupler.name, "variable": label, "t": times, "low": paths[0], "high": paths[-1]})
         )

@@ -17,16 +17,17 @@ _SHARED = """t_end: Paths run from 0 to this time. The default is the model's ow
         replicates: A fixed number of replicates. The default is the model's own, or 1,000 (100 for means).
         precision: In place of `replicates`, the half-width that the interval must reach: "1%", or a number.
         budget: The most work for one estimate with a `precision`, in about jumps. The default is 4e9.
+        time_limit: Stop after this long, with the estimates so far: seconds, or "90s", "10min", "2h".
         confidence: The level of the intervals. The default is 0.95.
-        seed: By default one is drawn, and reported.
-        method: "exact" (the default), or another of those in docs/choosing.md.
+        seed: A number, or a NumPy generator that draws one. By default one is drawn, and reported.
+        method: "exact", "stepped", "auto" or another in docs/choosing.md. The default is exact for one compartment.
         tolerance: The error allowed in one step of adaptive integration. The default is 1e-6.
         time_step: For the time-stepping methods. By default it is found from the model.
         random_transitions: With "shielded", the transitions that stay random, such as "K_n3 -> K_n4".
         max_jumps: A path that needs more jumps is an error. The default is 1e9.
         fast_paths: False forces the general engine.
         spike_variable: The variable that spikes. The default is V.
-        spike_threshold: A spike is a rise through this level. The default is the model's own, or 0.
+        spike_threshold: A spike is a rise through this level, a number or an expression. The model's own, or 0.
         spike_rearm: The next one counts only after a fall below this level. The default is the model's own, or -30.
         jobs: Workers on this machine. The default is one for each core.
         batch_size: Replicates in a batch. It changes no result.

@@ -51,8 +51,12 @@ def _model(options: dict[str, Any]) -> Model:
     changes: dict[str, Any] = _pairs("--set", options.pop("assignments"))
     with at("--set"):
         model = model.with_parameters(changes)
-    random, steady = options.pop("stochastic"), options.pop("deterministic")
-    if not random and not steady:
+    for label, place in _pairs("--site", options.pop("sites")).items():
+        section, _, position = place.strip().partition(":")
+        with at("--site"):
+            model = model.with_sites(**{label: (section, position or 0.5)})  # type: ignore[arg-type]
+    random, steady, regions = options.pop("stochastic"), options.pop("deterministic"), options.pop("regions")
+    if not random and not steady and not regions:
         return model
     channels = model.to_dict().get("channels", {})
     for label in steady:
@@ -63,7 +67,7 @@ def _model(options: dict[str, Any]) -> Model:
     if random == ("none",) and "none" not in channels:
         return model.with_stochastic()
     random = random or [label for label, entry in channels.items() if entry.get("stochastic", True)]
-    return model.with_stochastic(*(label for label in random if label not in steady))
+    return model.with_stochastic(*(label for label in random if label not in steady), regions=regions or None)
 
 
 def _run(command: str, options: dict[str, Any]) -> None:
@@ -137,7 +141,7 @@ def simulate(**options: Any) -> None:
 @shared.MODEL
 @shared.OUTPUTS
 @shared.DIFFERENCES
-@click.option("--coupling", "coupler", metavar="NAME", help="auto, independent, crn, crp or cfd. [auto]")
+@click.option("--coupling", "coupler", metavar="NAME", help="auto, independent, crn, crp, cfd or aligned. [auto]")
 @shared.switch("extrapolate", "Remove the leading bias with a run at twice the step. [if the step is automatic]")
 @click.option("--simultaneous", is_flag=True, help="Widen the intervals so that they all hold together.")
 @shared.SAMPLING

@@ -10,9 +10,9 @@ import click
 Decorator = Callable[[Any], Any]
 
 _HEADINGS = {
-    "The model": "set stochastic deterministic",
+    "The model": "set stochastic deterministic stochastic-region site",
     "The question": "output parameter order t-end burn-in time spike-variable spike-threshold spike-rearm",
-    "How precisely": "precision replicates budget confidence simultaneous seed cells",
+    "How precisely": "precision replicates time-limit budget confidence simultaneous seed cells",
     "The difference": "step scheme coupling control-variates extrapolate bias-check",
     "The simulation": "method time-step tolerance random-transition max-jumps fast-paths",
     "Workers": "jobs batch-size checkpoint scheduler progress",
@@ -62,17 +62,19 @@ MODEL = _together(
     repeated("--set", "assignments", "NAME=VALUE", "Override a parameter."),
     repeated("--stochastic", "stochastic", "CHANNEL", "Keep only these channels random; 'none' for none."),
     repeated("--deterministic", "deterministic", "CHANNEL", "Let this channel follow its mean."),
+    repeated("--stochastic-region", "regions", "REGION", "Keep channels random only in this part of a cell."),
+    repeated("--site", "sites", "NAME=SECTION:X", "Name a place in a cell, X from 0 to 1, to read as V@NAME."),
 )
 OUTPUTS = _together(
     repeated(
         "--output",
         "outputs",
         "O",
-        "firing_rate, spike_count, first_spike_time, isi_mean, isi_variance, isi_cv, stationary_isi_mean, "
-        "stationary_isi_variance, stationary_isi_cv, final(EXPR) or average(EXPR).",
+        "firing_rate, spike_count, first_spike_time, isi_mean, isi_variance, isi_cv, stationary_firing_rate, "
+        "stationary_isi_mean, stationary_isi_variance, stationary_isi_cv, final(EXPR) or average(EXPR).",
     ),
     value("--spike-variable", "NAME", "The variable that spikes. [V]"),
-    value("--spike-threshold", "X", "A spike is a rise through this level. [0]"),
+    value("--spike-threshold", "X", "A spike is a rise through this level, which may be an expression. [0]"),
     value("--spike-rearm", "X", "The next spike counts only after a fall below this level. [-30]"),
 )
 PARAMETERS = repeated("--parameter", "parameters", "P", "A parameter to vary, or 'all'.")
@@ -91,17 +93,18 @@ SAMPLING = _together(
     value("--replicates", "N", "A fixed number of replicates."),
     value("--precision", "X", "Or run until the interval's half-width is this: 1%, or an absolute number."),
     value("--budget", "WORK", "The most work for an estimate with --precision, in about jumps. [4e9]"),
+    value("--time-limit", "TIME", "Stop then, with the estimate so far: 90s, 10min or 2h."),
     value("--confidence", "LEVEL", "Of the intervals. [95%]"),
     switch("control-variates", "Subtract martingales to cut the variance. [where they pay, if no coupling is named]"),
     value("--seed", "N", "[drawn, and reported]"),
     value(
         "--method",
         "NAME",
-        "Exact: exact, rtc, gillespie, multilevel. Approximate: mean-field, piecewise-constant, shielded, "
-        "langevin. [exact]",
+        "Exact: exact, rtc, gillespie, multilevel. Approximate: stepped, mean-field, langevin, shielded, "
+        "piecewise-constant. auto: exact if it can finish in time, else stepped. [exact; stepped with a morphology]",
     ),
     value("--tolerance", "X", "The error allowed in each integration step. [1e-6]"),
-    value("--time-step", "DT", "For shielded, langevin and multilevel. [from the model's fastest rate]"),
+    value("--time-step", "DT", "For the time-stepping methods. [found from the model]"),
     repeated("--random-transition", "random_transitions", "'A -> B'", "With shielded: keep just these random."),
     value("--max-jumps", "N", "Stop with an error if one path needs more. [1e9]"),
     switch("fast-paths", "Use the exact shortcuts for models that qualify. [on]"),

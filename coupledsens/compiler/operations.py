@@ -34,6 +34,8 @@ from .values import (
     type_of,
 )
 
+Lanes = Any
+
 EMITTERS: dict[Any, Callable[..., Value]] = {}
 
 

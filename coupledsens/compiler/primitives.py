@@ -7,6 +7,8 @@ import math
 from .kernel import inlined
 from .operations import select
 
+exp, log, power = math.exp, math.log, math.pow
+
 # Away from 0, one call to exp is as accurate as libm's expm1, tanh and cosh, and several times faster.
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from ..model.evaluate import Floats, tabulate
 from ..model.expression import ONE, Expr, walk
 from ..model.timing import Timing
-from . import primitives
+from . import lane_primitives, primitives
 from .kernel import address_of, inlined, row
 
 _HEADER = "def function(t, state, constants, first, second):\n"
@@ -21,11 +21,11 @@ _TESTS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
 _TEMPLATES = (
     {op: f"{{}} {sign} {{}}" for op, sign in _SIGNS.items()}
     | {op: f"float({{}} {sign} {{}})" for op, sign in _TESTS.items()}
-    | {op: f"{op}({{}})" for op in ("abs", "cosh", "exprel", "tanh")}
+    | {op: f"{op}({{}})" for op in ("abs", "cosh", "exp", "exprel", "log", "tanh")}
     | {op: f"np.{op}({{}})" for op in ("floor", "ceil")}
     | {
         "neg": "-{}",
-        "pow": "math.pow({}, {})",
+        "pow": "power({}, {})",
         "min": "minimum({}, {})",
         "max": "maximum({}, {})",
         "and": "float(({} != 0.0) & ({} != 0.0))",
@@ -54,17 +54,22 @@ class Program:
         self._constants: dict[Expr, int] = {}
         self._sources = {label: self._source(outputs) for label, outputs in functions.items()}
 
+    @property
+    def steady(self) -> list[Expr]:
+        """The formulas of the constants."""
+        return list(self._constants)
+
     def constants(self, parameter_sets: Sequence[Mapping[str, float]], times: Floats) -> Floats:
         """The constants by time and parameter set."""
-        return by_epoch(list(self._constants), parameter_sets, times)
+        return by_epoch(self.steady, parameter_sets, times)
 
-    def address(self, label: str) -> int:
-        """Where kernels call the function."""
-        return _compile(self._sources[label])
+    def address(self, label: str, lanes: int = 0) -> int:
+        """Where kernels call the function. With lanes, every argument is a row of lanes, `t` too."""
+        return _compile(self._sources[label], lanes)
 
-    def address_if_needed(self, label: str) -> int:
+    def address_if_needed(self, label: str, lanes: int = 0) -> int:
         """The same, but 0 if the function has nothing to compute."""
-        return self.address(label) if any(self._functions[label]) else 0
+        return self.address(label, lanes) if any(self._functions[label]) else 0
 
     def _constant(self, node: Expr) -> str:
         return f"constants[{self._constants.setdefault(node, len(self._constants))}]"
@@ -105,8 +110,9 @@ def by_epoch(expressions: Sequence[Expr], parameter_sets: Sequence[Mapping[str, 
 
 
 @functools.cache
-def _compile(source: str) -> int:
-    names: dict[str, Any] = vars(primitives) | {"math": math, "np": np}
+def _compile(source: str, lanes: int) -> int:
+    names: dict[str, Any] = vars(lane_primitives if lanes else primitives) | {"math": math, "np": np}
+    source = source.replace(_HEADER, _HEADER.replace("(t,", "(times,") + "    t = times[0]\n") if lanes else source
     exec(source, names)
     names["function"].source = source
-    return address_of(source, inlined(names["function"]), float, *[row()] * 4)
+    return address_of(source, inlined(names["function"]), row(lanes=lanes) if lanes else float, *[row(lanes=lanes)] * 4)

@@ -223,7 +223,9 @@ class _Translator(Emitter):
             return self.operate(operator.lt if stride > 0 else operator.gt, builder.load(counter), stop)
 
         self._loop(
-            test, body, lambda: builder.store(builder.add(builder.load(counter), INT(stride), flags=["nsw"]), counter)
+            test,
+            body,
+            lambda: builder.store(builder.add(builder.load(counter), self.cast(stride, INT), flags=["nsw"]), counter),
         )
 
     def _choose(self, condition: Value, yes: Callable[[], Value], no: Callable[[], Value]) -> Value:

@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..functionals import FiringRate, FirstSpikeTime, SpikeCount
-from ..functionals.state import Average, OfExpression
+from ..functionals.state import Average
 from ..functionals.stationary import Stationary
 from ..model.dependence import influenced
-from .measurement import FEW_DIFFERENCES, Measurement
+from ..model.expression import COMPARISONS, walk
+from ..simulator.problem import EARLY_SHARE
+from .measurement import FEW_DIFFERENCES, Measurement, may_be_unseen, time_step_matters
 
 _DEFICIT = 0.005  # of a channel population
 
@@ -22,7 +24,7 @@ class Finding(NamedTuple):
 
 
 def diagnose(measurement: Measurement, output: int) -> list[Finding]:
-    checks = [_undefined, _spike_detection, _budget, _bias, _staircase]
+    checks = [_undefined, _spike_detection, _budget, _bias, _time_step, _staircase, _fixed_threshold]
     if not measurement.experiment.deterministic:
         checks += [_few_differences, _heavy_tail, _burn_in, _small_counts]
     return [finding for check in checks for finding in check(measurement, output)]
@@ -47,19 +49,23 @@ def _undefined(measurement: Measurement, output: int) -> Iterator[Finding]:
 
 
 def _spike_detection(measurement: Measurement, output: int) -> Iterator[Finding]:
-    numerics = measurement.experiment.numerics
+    numerics, (threshold, rearm) = measurement.experiment.numerics, measurement.experiment.spike_levels
     if measurement.experiment.outputs[output].uses_spikes and measurement.samples["stuck"].mean() > 0.5:
         yield Finding(
             "not re-armed",
-            f"{numerics.spike_variable} rises through {numerics.spike_threshold:g} again without having fallen below "
-            f"the re-arm level, {numerics.spike_rearm:g}, so most paths count at most one spike; raise --spike-rearm",
+            f"{numerics.spike_variable} rises through {threshold:g} again without having fallen below "
+            f"the re-arm level, {rearm:g}, so most paths count at most one spike; raise --spike-rearm",
         )
 
 
 def _budget(measurement: Measurement, output: int) -> Iterator[Finding]:
     goal, found = measurement.goal, measurement.estimate(output)
-    if measurement.out_of_budget and goal.precision and found.half_width > goal.precision.of(found.estimate):
-        advice = "raise --budget, or ask for less"
+    wide = not goal.precision or not found.half_width <= goal.target(output, found.estimate)
+    if measurement.out_of_time and wide:
+        ended = f"the time limit ended the run at {len(measurement.samples):,} replicates"
+        yield Finding("budget", f"{_subject(measurement, output)}: {ended}; raise --time-limit for a narrower interval")
+    elif measurement.out_of_budget and goal.precision and wide:
+        advice = "raise --budget, which counts jumps and not seconds, set a --time-limit, or ask for less"
         if found.low <= 0 <= found.high and goal.precision.relative:
             advice = "the value may be 0, so ask for an absolute precision (a number without %), or raise --budget"
         yield Finding(
@@ -85,6 +91,37 @@ def _bias(measurement: Measurement, output: int) -> Iterator[Finding]:
         )
 
 
+def _time_step(measurement: Measurement, output: int) -> Iterator[Finding]:
+    found, error = measurement.estimate(output), measurement.time_step_errors[output].estimate
+    width = 0.015 * abs(found.estimate) if measurement.experiment.deterministic else 1.5 * found.half_width
+    if time_step_matters(measurement, output, max(width, *measurement.goal.floors[output : output + 1], 0.0)):
+        yield Finding(
+            "time step",
+            f"{_subject(measurement, output)}: the error from the time step, about {error:.2g}, is not small beside "
+            f"the interval's half-width, {found.half_width:.2g}; lower --time-step",
+        )
+
+
+def _fixed_threshold(measurement: Measurement, output: int) -> Iterator[Finding]:
+    """An event that resets the spike variable at a level that moves, while spikes are read at one that does not."""
+    experiment, varied = measurement.experiment, set(measurement.design.stencil.parameters)
+    system, level = experiment.system, experiment.numerics.spike_threshold
+    if not experiment.outputs[output].uses_spikes or system.resolve(level).names & varied:
+        return
+    variable = experiment.numerics.spike_variable
+    for event in system.events:
+        for node in walk([event.trigger]) if variable in event.assignments else ():
+            if node.op in COMPARISONS and variable in node.names and node.names & varied:
+                label = min(node.names & varied)
+                yield Finding(
+                    "fixed threshold",
+                    f"{_subject(measurement, output)}: event {event.name!r} moves with {label}, but the spike "
+                    f"threshold stays at {experiment.spike_levels[0]:g}, so spikes may be missed; write it as an "
+                    f"expression, as in --spike-threshold {label}",
+                )
+                return
+
+
 def _staircase(measurement: Measurement, output: int) -> Iterator[Finding]:
     experiment = measurement.experiment
     if (
@@ -106,13 +143,15 @@ def _few_differences(measurement: Measurement, output: int) -> Iterator[Finding]
     if not stencil.differences or np.isnan(measurement.readings[output].plain).any():
         return
     reached = influenced(system, stencil.parameters)
-    read = {str(experiment.numerics.spike_variable)} if functional.uses_spikes else set(system.variables)
-    if isinstance(functional, OfExpression):
-        read = set(system.resolve(functional.expression).names)
+    read = functional._reads(system) | ({str(experiment.numerics.spike_variable)} if functional.uses_spikes else set())
     if not any(reaction.propensity.names & reached for reaction in system.reactions) or not read & reached:
         return  # the difference is smooth in the step, or exactly 0
     counts = {"": int(np.count_nonzero(measurement.readings[output].plain))}
-    if functional.uses_spikes and not isinstance(functional, FirstSpikeTime):
+    if measurement.goal.floors and not may_be_unseen(measurement, output):
+        return
+    if measurement.design.coupler.realigns and isinstance(functional, Stationary):
+        pass  # its weights change smoothly as spikes enter the window
+    elif functional.uses_spikes and not isinstance(functional, FirstSpikeTime) and np.ptp(samples["spikes"]) > 0:
         counts[" in their spike counts"] = int(np.ptp(samples["spikes"], axis=1).astype(bool).sum())
     elif np.median(samples["jumps"]) > 0:
         counts[" in their jumps"] = int(np.ptp(samples["jumps"], axis=1).astype(bool).sum())
@@ -168,7 +207,11 @@ def _burn_in(measurement: Measurement, output: int) -> Iterator[Finding]:
         return
     early, late = (samples[phase][..., column].mean(axis=1, dtype=float) for phase in ("early", "late"))
     drift = early - late
-    if abs(drift.mean()) > max(4.5 * drift.std(ddof=1) / len(drift) ** 0.5, 1e-3 * abs(late.mean())):
+    # Regular paths stay in phase, so whether one more spike falls in the first eighth is the same for all.
+    one_spike = (
+        1 / EARLY_SHARE if column == -1 and (samples["early"][..., -1] * EARLY_SHARE).var(axis=0).mean() < 0.3 else 0
+    )
+    if abs(drift.mean()) - one_spike > max(4.5 * drift.std(ddof=1) / len(drift) ** 0.5, 1e-3 * abs(late.mean())):
         what = "the firing rate" if functional.uses_spikes else "its value"
         yield Finding(
             "burn-in",

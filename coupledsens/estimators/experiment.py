@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,11 +11,13 @@ from typing import Any, NamedTuple
 
 from ..couplers import BUILTIN, Coupler
 from ..functionals import Functional
-from ..model.description import Model, system_of
+from ..model.description import Model
+from ..model.evaluate import Floats
+from ..model.roles import Roles
 from ..model.system import System
 from ..replicates.job import Job
 from ..simulator.methods import Method
-from ..simulator.problem import Numerics
+from ..simulator.problem import Numerics, spike_levels
 
 
 class Purpose(IntEnum):
@@ -27,6 +30,7 @@ class Purpose(IntEnum):
     TRAINING = 4
     SWEEP = 5
     LEVEL = 6
+    TIME_STEP = 7
 
 
 @dataclass(frozen=True)
@@ -39,16 +43,27 @@ class Experiment:
 
     @property
     def system(self) -> System:
-        return system_of(self.model, mean_field=not self.method.noisy)
+        return self.method.system(self.model)
 
     @property
     def deterministic(self) -> bool:
-        return not self.system.reactions
+        return not self.system.is_noisy
 
     @property
     def single_path(self) -> Coupler:
         """A path alone runs the method's own algorithm."""
         return next(coupler for coupler in BUILTIN.values() if coupler._law is self.method.algorithm._law)
+
+    @property
+    def spike_levels(self) -> Floats:
+        """The threshold and the re-arm level, at the model's own parameters."""
+        return spike_levels(
+            self.system, self.numerics.spike_threshold, self.numerics.spike_rearm, self.model.parameters
+        )
+
+    @functools.cached_property
+    def roles(self) -> Roles:
+        return Roles(self.model, not self.method.noisy, self.numerics.burn_in, self.numerics.t_end)
 
     def with_numerics(self, **changes: Any) -> Experiment:
         return replace(self, numerics=replace(self.numerics, **changes))
@@ -79,3 +94,10 @@ class Goal:
     replicates: int | None  # None: until the precision is reached
     precision: Amount | None
     budget: float
+    time_limit: float | None = None  # in seconds
+    floors: tuple[float, ...] = ()  # for each output, a half-width that is narrow enough whatever the estimate
+
+    def target(self, output: int, estimate: float) -> float:
+        """The half-width to reach."""
+        assert self.precision is not None
+        return max(self.precision.of(estimate), self.floors[output] if self.floors else 0.0)

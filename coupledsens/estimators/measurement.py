@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ..couplers import Coupler
+from ..couplers.aligned import Aligned
+from ..couplers.crp import CRP
 from ..functionals.base import Functional
 from ..model.evaluate import Floats
 from ..replicates.job import Job
@@ -49,16 +52,27 @@ class Design:
             self.stencil.points, self.coupler, purpose, self.attempt, controls=self.controls, **recording
         )
 
-    @property
-    def wide_job(self) -> Job:
-        purpose = Purpose.WIDE_PILOT if self.pilot else Purpose.WIDE_STEP
-        return self.experiment.job(
-            self.stencil.scaled(2).points, self.coupler, purpose, self.attempt, controls=self.controls
-        )
-
-    def wide_replicates(self, count: int) -> int:
-        """The wide run has less variance and less weight, so it needs few replicates."""
-        return max(min(count, 48), count // 4) if self.extrapolates else max(min(count // 2, 48), count // 10, 1)
+    def jobs(self, count: int) -> dict[str, tuple[Job, int]]:
+        """The jobs, each with its replicates. The checks have less weight or less variance, and need fewer."""
+        experiment, jobs = self.experiment, {}
+        if self.checks_bias:
+            purpose = Purpose.WIDE_PILOT if self.pilot else Purpose.WIDE_STEP
+            job = experiment.job(
+                self.stencil.scaled(2).points, self.coupler, purpose, self.attempt, controls=self.controls
+            )
+            wide = max(min(count, 48), count // 6) if self.extrapolates else max(min(count // 2, 48), count // 10, 1)
+            jobs["wide step"] = job, wide
+        if experiment.method.fewest_steps and not self.pilot:
+            spiking = experiment.method.in_lanes and any(output.uses_spikes for output in experiment.outputs)
+            coupler, few = Aligned() if spiking else CRP(), max(min(count, 16), count // 24)
+            for label, changes in (("time step", {"merges_noise": True}), ("half the time step", {"refinements": 1})):
+                jobs[label] = (
+                    experiment.with_numerics(**changes).job(self.stencil.points, coupler, Purpose.TIME_STEP),
+                    few,
+                )
+            if experiment.deterministic:
+                jobs["time step"] = self.job, count
+        return jobs | {"": (self.job, count)}
 
 
 class Reading(NamedTuple):
@@ -90,44 +104,55 @@ def read(outputs: Sequence[Functional], stencil: Stencil, samples: Samples) -> l
 
 
 class Measurement:
-    def __init__(self, design: Design, goal: Goal, samples: Samples, wide: Samples | None) -> None:
-        self.experiment, self.design, self.goal, self.samples, self.wide = (
+    def __init__(self, design: Design, goal: Goal, samples: Samples, checks: Mapping[str, Samples]) -> None:
+        self.experiment, self.design, self.goal, self.samples, self._checks = (
             design.experiment,
             design,
             goal,
             samples,
-            wide,
+            checks,
         )
-        self.readings = read(design.experiment.outputs, design.stencil, samples)
-        self._wide_readings = None if wide is None else read(design.experiment.outputs, design.stencil.scaled(2), wide)
+        self.wide, outputs = checks.get("wide step"), design.experiment.outputs
+        self.readings = read(outputs, design.stencil, samples)
+        self.wide_readings = None if self.wide is None else read(outputs, design.stencil.scaled(2), self.wide)
         self._leverage = 1 / (2**design.stencil.accuracy - 1)
-        self.out_of_budget = False
+        self.out_of_budget = self.out_of_time = False
 
     @property
     def work_per_replicate(self) -> float:
-        return (self.samples["work"].sum() + (0 if self.wide is None else self.wide["work"].sum())) / len(self.samples)
+        return sum(samples["work"].sum() for samples in (self.samples, *self._checks.values())) / len(self.samples)
 
-    def _weighted(self, output: int) -> list[tuple[float, Reading]]:
+    @functools.cached_property
+    def time_step_errors(self) -> list[Interval]:
+        """For each output. They come from the same paths at the time step and at half of it, as for second order."""
+        runs = [self._checks.get(label) for label in ("time step", "half the time step")]
+        if runs[0] is None or runs[1] is None:
+            return [Interval(*[math.nan] * 4)] * len(self.readings)
+        count = min(len(runs[0]), len(runs[1]))
+        coarse, fine = (read(self.experiment.outputs, self.design.stencil, run.first(count)) for run in runs if run)
+        return [self._interval([4 / 3 * (a.plain - b.plain)]) for a, b in zip(coarse, fine, strict=True)]
+
+    def weighted(self, output: int) -> list[tuple[float, Reading]]:
         """Richardson's weights, where the design extrapolates."""
-        if self._wide_readings is None or not self.design.extrapolates:
+        if self.wide_readings is None or not self.design.extrapolates:
             return [(1.0, self.readings[output])]
-        return [(1 + self._leverage, self.readings[output]), (-self._leverage, self._wide_readings[output])]
+        return [(1 + self._leverage, self.readings[output]), (-self._leverage, self.wide_readings[output])]
 
     def _interval(self, terms: list[Floats]) -> Interval:
         found = interval(terms, self.goal.confidence)
         return Interval(found.estimate, 0.0, found.estimate, found.estimate) if self.experiment.deterministic else found
 
     def estimate(self, output: int) -> Interval:
-        return self._interval([weight * reading.quotient for weight, reading in self._weighted(output)])
+        return self._interval([weight * reading.quotient for weight, reading in self.weighted(output)])
 
     def level(self, output: int) -> float:
-        return float(sum(weight * reading.level.mean() for weight, reading in self._weighted(output)))
+        return float(sum(weight * reading.level.mean() for weight, reading in self.weighted(output)))
 
     def bias(self, output: int) -> Interval:
         """Of the plain quotient at the design's step."""
-        if self._wide_readings is None:
+        if self.wide_readings is None:
             return Interval(*[math.nan] * 4)
-        narrow, wide = self.readings[output], self._wide_readings[output]
+        narrow, wide = self.readings[output], self.wide_readings[output]
         return self._interval([self._leverage * wide.quotient, -self._leverage * narrow.quotient])
 
     def elasticity(self, output: int) -> Interval:
@@ -137,7 +162,7 @@ class Measurement:
             return Interval(*[math.nan] * 4)
         scale = self.design.stencil.base[self.design.stencil.parameters[0]] / level
         terms = [
-            w * scale * (r.quotient - slope / level * (r.level - r.level.mean())) for w, r in self._weighted(output)
+            w * scale * (r.quotient - slope / level * (r.level - r.level.mean())) for w, r in self.weighted(output)
         ]
         return self._interval(terms)
 
@@ -148,46 +173,76 @@ class Measurement:
 
 
 def measure(runner: Runner, design: Design, goal: Goal, count: int, label: str) -> Measurement:
-    wide = None
-    if design.checks_bias:
-        wide = runner.collect(design.wide_job, design.wide_replicates(count), f"{label}, wide step")
-    return Measurement(design, goal, runner.collect(design.job, count, label), wide)
+    rounds = [count]
+    while runner.deadline < math.inf and rounds[-1] >= 16:  # so that the jobs are in proportion whenever time runs out
+        rounds.append(rounds[-1] // 4)
+    for size in reversed(rounds):
+        found = {
+            name: runner.collect(job, replicates, ", ".join(filter(None, [label, name])))
+            for name, (job, replicates) in design.jobs(size).items()
+        }
+    return Measurement(design, goal, found.pop(""), found)
 
 
 def measured_so_far(runner: Runner, design: Design, goal: Goal) -> Measurement | None:
-    samples = runner.finished(design.job)
-    wide = runner.finished(design.wide_job) if design.checks_bias else None
-    return None if samples is None else Measurement(design, goal, samples, wide)
+    found = {name: samples for name, (job, _) in design.jobs(1).items() if (samples := runner.finished(job))}
+    return Measurement(design, goal, found.pop(""), found) if "" in found else None
 
 
 def shortfall(measurement: Measurement) -> float:
     """How many times the present replicates the precision needs."""
-    goal, factors = measurement.goal, [0.0]
-    assert goal.precision is not None
+    factors = [0.0]
     for output in range(len(measurement.readings)):
         found = measurement.estimate(output)
-        target = goal.precision.of(found.estimate)
+        target = measurement.goal.target(output, found.estimate)
         if found.half_width > 0:
             factors.append((found.half_width / target) ** 2 if target > 0 else math.inf)
     return max(factors)
 
 
-def measure_as_asked(runner: Runner, design: Design, goal: Goal, label: str) -> Measurement:
-    """The given number of replicates; or rounds of more, until every interval is narrow enough."""
+def may_be_unseen(measurement: Measurement, output: int) -> bool:
+    """A narrow interval means nothing while hardly any replicate differs, unless a few could not matter."""
+    floors, reading = measurement.goal.floors, measurement.readings[output]
+    if measurement.differing(output) >= FEW_DIFFERENCES or np.isnan(reading.plain).any():
+        return False
+    largest = np.nanmax(abs(reading.paths)) * abs(measurement.design.stencil.weights).max()
+    return not floors or 3 * largest / len(reading.plain) > floors[output]
+
+
+def time_step_matters(measurement: Measurement, output: int, half_width: float) -> bool:
+    error = measurement.time_step_errors[output]
+    rounding = 1e-7 * abs(measurement.level(output)) * abs(measurement.design.stencil.weights).max()
+    return abs(error.estimate) - 1.2 * error.half_width > max(half_width / 3, rounding)
+
+
+def needs_shorter_time_step(measurement: Measurement) -> bool:
+    targets = [measurement.goal.target(i, measurement.estimate(i).estimate) for i in range(len(measurement.readings))]
+    return any(time_step_matters(measurement, output, target) for output, target in enumerate(targets))
+
+
+def is_precise(measurement: Measurement) -> bool:
+    unseen = any(may_be_unseen(measurement, output) for output in range(len(measurement.readings)))
+    return shortfall(measurement) <= 1 and not (unseen and len(measurement.samples) < _MOST_WITHOUT_VARIANCE)
+
+
+def measure_as_asked(runner: Runner, design: Design, goal: Goal, label: str, refinable: bool = False) -> Measurement:
+    """The given number of replicates; or rounds of more, until every interval is narrow enough.
+
+    If the time step is `refinable`, the rounds end as soon as it proves too long.
+    """
     if goal.replicates is not None:
         return measure(runner, design, goal, goal.replicates, label)
     first = runner.collect(design.job, 2, label)
-    count = max(2, min(FEWEST_FOR_PRECISION, int(goal.budget / first["work"].mean())))
+    count = max(2, int(min(FEWEST_FOR_PRECISION, goal.budget / first["work"].mean())))
     while True:
         measurement = measure(runner, design, goal, count, label)
         needed = shortfall(measurement)
-        # A narrow interval means nothing while hardly any replicate differs from the rest.
-        unseen = min(map(measurement.differing, range(len(measurement.readings)))) < FEW_DIFFERENCES
-        if needed <= 1 and not (unseen and count < _MOST_WITHOUT_VARIANCE):
+        if is_precise(measurement) or (refinable and needs_shorter_time_step(measurement)):
             return measurement
-        affordable = min(MOST_REPLICATES, int(goal.budget / measurement.work_per_replicate))
+        affordable = int(min(MOST_REPLICATES, goal.budget / measurement.work_per_replicate))
         if affordable < 1.02 * count:
             measurement.out_of_budget = needed > 1
             return measurement
+        runner.outlook.replicates = min(needed * count, affordable)
         growth = 4.0 if needed <= 1 else min(max(1.03 * needed, 1.08), 4.0)
         count = min(math.ceil(count * growth), affordable)

@@ -13,19 +13,19 @@ from typing import NamedTuple
 import numpy as np
 
 from ..couplers import Coupler
-from ..model.dependence import shifts
-from ..model.description import Model, system_of
+from ..errors import RunError
 from ..replicates.job import parts_of
 from ..replicates.runner import Runner
 from ..simulator.batch import ControlWeights
 from .experiment import Experiment, Goal
 from .measurement import FEWEST_FOR_PRECISION, MOST_REPLICATES, Design, Measurement, measure, shortfall
-from .statistics import variance
-from .stencils import Stencil, is_count, problem_with
+from .statistics import interval, variance
+from .stencils import Stencil, is_smooth, narrower
 
 _RACE_WORK = 3e6  # for each coupling
+_WIDENING = 7  # its streams
 _SHARE = 0.08  # of the expected run, spent on looking for bias
-_MOST_CHANGES = 6  # of the step, in each direction
+_MOST_CHANGES = 20  # of the step, in each direction
 
 
 class _Entry(NamedTuple):
@@ -46,13 +46,17 @@ def first_step_share(goal: Goal, order: int) -> float:
 
 def tolerable_bias(measurement: Measurement, output: int) -> float:
     """Extrapolation leaves about 4 bias^2 / derivative; keep that below an eighth of the half-width."""
-    found, precision = measurement.estimate(output), measurement.goal.precision
-    half_width = precision.of(found.estimate) if precision else found.half_width
+    found = measurement.estimate(output)
+    half_width = measurement.goal.target(output, found.estimate)
     # The fewest replicates may already give a narrower interval than was asked for; the budget, a wider one.
     half_width = min(half_width, found.half_width * math.sqrt(len(measurement.samples) / FEWEST_FOR_PRECISION))
     if measurement.out_of_budget:
         half_width = max(half_width, found.half_width)
     rounding = 1e-9 * abs(found.estimate)
+    if measurement.goal.floors:  # precision beyond these was not asked for
+        half_width = max(half_width, min(measurement.goal.floors[output] / 4, 0.02 * abs(found.estimate)))
+    if not measurement.design.extrapolates:
+        return max(half_width / 8, rounding)
     return max(math.sqrt(half_width * max(abs(found.estimate), half_width) / 32), rounding)
 
 
@@ -63,17 +67,6 @@ def is_too_wide(measurement: Measurement, sureness: float, margin: float = 1.0) 
         abs(bias.estimate) - sureness * bias.std_error > margin * tolerable_bias(measurement, output)
         for output, bias in enumerate(biases)
     )
-
-
-def narrower(model: Model, stencil: Stencil) -> Stencil | None:
-    """About half the step; None if only counts are varied, and they are at their least."""
-    differences = []
-    for difference in stencil.differences:
-        step, unit = difference.step / 2, 2 if difference.scheme == "central" else 1
-        if is_count(model, difference.parameter):
-            step = unit * max(1, step // unit)
-        differences.append(replace(difference, step=step))
-    return None if tuple(differences) == stencil.differences else replace(stencil, differences=tuple(differences))
 
 
 @dataclass(frozen=True)
@@ -116,7 +109,9 @@ class Pilot:
             variances = np.nan_to_num([entry.variances for entry in entries])
             closest = [runs[best // len(self.controls)][1] for best in variances.argmin(axis=0)]
             if goal.precision:  # the output that needs the most replicates decides
-                targets = np.array([goal.precision.of(run.estimate(i).estimate) for i, run in enumerate(closest)])
+                targets = np.array(
+                    [min(goal.target(i, run.estimate(i).estimate), 1e150) for i, run in enumerate(closest)]
+                )
                 need = np.nan_to_num(4 * variances / np.maximum(targets, 1e-150) ** 2, posinf=1e200).max(axis=1)
             else:
                 need = np.exp(np.log(variances / (variances.max(axis=0) + 1e-300) + 1e-30).mean(axis=1))
@@ -135,43 +130,123 @@ class Pilot:
 
     def _widen(self, stencil: Stencil) -> Stencil:
         """A shift such as a half-activation voltage may be near 0: widen until the outputs respond."""
-        label, model = stencil.parameters[0], self.experiment.model
-        if len(stencil.parameters) > 1 or not (label in shifts(system_of(model)) or stencil.base[label] == 0):
+        label, roles = stencil.parameters[0], self.experiment.roles
+        if len(stencil.parameters) > 1 or not (label in roles.shifts or stencil.base[label] == 0):
             return stencil
-        for _ in range(_MOST_CHANGES):
-            design = Design(self.experiment, stencil, self.couplers[-1], pilot=True, attempt=_MOST_CHANGES + 1)
+        for _ in range(6 if stencil.base[label] else _MOST_CHANGES):
+            design = Design(self.experiment, stencil, self.couplers[-1], pilot=True, attempt=_WIDENING)
             run = measure(self.runner, design, self.goal, max(8, self._size(design) // 4), "pilot, step")
             slopes = [(run.estimate(output), run.level(output)) for output in range(len(run.readings))]
             step = stencil.differences[0].step
             silent = all((abs(slope.estimate) + slope.std_error) * step < 0.04 * abs(level) for slope, level in slopes)
-            if not silent or problem_with(model, stencil.scaled(4)):
+            precise = all(slope.half_width < 0.02 * abs(slope.estimate) for slope, _ in slopes)
+            if not silent or precise or not is_smooth(roles, stencil.scaled(4)):
                 break
             stencil = stencil.scaled(2)
         return stencil
 
+    def _misses_the_middle(self, run: Measurement) -> bool:
+        """Whether the outputs at the model's own parameters are not what the stencil's points imply.
+
+        Two flat ends do not show a flat middle; nor do ends at which an output is often undefined show anything.
+        """
+        stencil = run.design.stencil
+        design = Design(self.experiment, Stencil((), stencil.base), self.experiment.single_path, pilot=True)
+        middle = measure(self.runner, design, self.goal, min(len(run.samples), 64), "pilot, middle")
+        for output, own in enumerate(middle.readings):
+            terms = run.weighted(output)
+            if np.isnan(own.plain).any():
+                continue
+            if any(r.undefined / r.paths.size > 0.02 + 3 * own.undefined / own.paths.size for _, r in terms):
+                return True
+            gap = interval([-own.level, *(weight * reading.level for weight, reading in terms)], 0.999)
+            change = abs(run.estimate(output).estimate) * math.prod(d.step for d in stencil.differences)
+            bend = abs(run.readings[output].level.mean() - own.level.mean())
+            if not abs(gap.estimate) - np.nan_to_num(gap.half_width) <= 0.1 * max(change, bend) + 1e-6 * abs(
+                own.level.mean()
+            ):
+                return True
+        return False
+
+    def _is_too_wide(self, design: Design) -> bool:
+        """By a run with a share of the replicates that the estimate will need."""
+        count = self._size(design)
+        while True:
+            run = measure(self.runner, design, self.goal, count, "pilot, bias")
+            affordable = min(self.goal.budget / run.work_per_replicate, MOST_REPLICATES)
+            run.out_of_budget = shortfall(run) * count > affordable
+            if is_too_wide(run, sureness=3) or self._misses_the_middle(run):
+                return True
+            self.runner.outlook.replicates = max(min(shortfall(run) * count, affordable), FEWEST_FOR_PRECISION)
+            wanted = int(_SHARE * self.runner.outlook.replicates)
+            if wanted < 1.3 * count:
+                return is_too_wide(run, 1.5 if run.out_of_budget else 1)
+            count = min(wanted, 4 * count)
+
+    def _without_extrapolation(self, design: Design) -> Design | None:
+        """Aligned paths may scatter no more at a quarter of the step, which leaves a sixteenth of the bias."""
+        roles, count = self.experiment.roles, self._size(design)
+        half = design.coupler.realigns and design.stencil.accuracy == 2 and narrower(roles, design.stencil)
+        if not half or not (quarter := narrower(roles, half)):
+            return None
+        run, narrow = (
+            measure(self.runner, design, self.goal, count, "pilot, bias"),
+            replace(design, stencil=quarter, extrapolates=False),
+        )
+        trial = measure(self.runner, narrow, self.goal, count, "pilot, narrow step")
+        for output, (own, wide) in enumerate(zip(trial.readings, run.readings, strict=True)):
+            bias = abs(run.bias(output).estimate) - run.bias(output).std_error
+            if not (
+                variance(own.quotient) < 2.5 * variance(wide.quotient) and bias / 16 < tolerable_bias(trial, output)
+            ):
+                return None
+        return narrow
+
     def choose_step(self, stencil: Stencil, attempt: int) -> tuple[Design, list[str]]:
         """The widest step whose bias extrapolation can remove, with the best coupling at that step."""
-        if attempt == 0:
-            stencil = self._widen(stencil)
-        for halvings in range(_MOST_CHANGES + 1):
-            design, reason = self.race(stencil, attempt)
-            design = replace(design, checks_bias=True, extrapolates=True)
-            count = self._size(design)
-            while True:
-                run = measure(self.runner, design, self.goal, count, "pilot, bias")
-                affordable = min(self.goal.budget / run.work_per_replicate, MOST_REPLICATES)
-                run.out_of_budget = shortfall(run) * count > affordable
-                wanted = int(_SHARE * min(shortfall(run) * count, affordable))
-                if wanted < 1.3 * count or is_too_wide(run, sureness=3):
-                    break
-                count = min(wanted, 4 * count)
-            smaller = narrower(self.experiment.model, stencil)
-            if not smaller or halvings == _MOST_CHANGES or not is_too_wide(run, 1.5 if run.out_of_budget else 1):
+        if self.experiment.deterministic:
+            return self._settle(stencil)
+        stencil = first = self._widen(stencil) if attempt == 0 else stencil
+        design, reason = self.race(stencil, attempt)
+        for _ in range(_MOST_CHANGES):
+            design = replace(design, stencil=stencil, checks_bias=True, extrapolates=True)
+            if narrow := self._without_extrapolation(design):
+                why = "as the paths stay aligned there; it leaves too little bias to remove"
+                return narrow, [reason, f"the step is {_steps(narrow.stencil)}, {why}"]
+            if not self._is_too_wide(design) or not (smaller := narrower(self.experiment.roles, stencil)):
                 break
             stencil = smaller
-        steps = " and ".join(dict.fromkeys(f"{difference.step:g}" for difference in stencil.differences))
-        why = "wider ones showed too much bias" if halvings or attempt else "the pilot found little bias there"
-        return design, [
-            reason,
-            f"the step is {steps}, as {why}; extrapolation from it and its double removes that bias",
-        ]
+        if stencil is not first:
+            design, reason = self.race(stencil, attempt)
+        why = (
+            "wider ones showed too much bias"
+            if stencil is not first or attempt
+            else "the pilot found little bias there"
+        )
+        step = f"the step is {_steps(stencil)}, as {why}; extrapolation from it and its double removes that bias"
+        return replace(design, checks_bias=True, extrapolates=True), [reason, step]
+
+    def _settle(self, stencil: Stencil) -> tuple[Design, list[str]]:
+        """With no noise, halve the step until the extrapolated values stop changing."""
+        design = Design(self.experiment, stencil, self.couplers[0], checks_bias=True, extrapolates=True, pilot=True)
+        last = measure(self.runner, design, self.goal, 1, "pilot, step")
+        for _ in range(_MOST_CHANGES):
+            design = replace(design, stencil=design.stencil.scaled(0.5))
+            run, settled = measure(self.runner, design, self.goal, 1, "pilot, step"), True
+            for output in range(len(run.readings)):
+                now, before = run.estimate(output).estimate, last.estimate(output).estimate
+                rounding = (
+                    0.1 * self.experiment.numerics.tolerance * abs(run.level(output) * design.stencil.weights).max()
+                )
+                settled &= abs(now - before) <= max(replace(self.goal, floors=()).target(output, now) / 4, rounding)
+            if settled and not self._misses_the_middle(run):
+                return design, [f"the step is {_steps(design.stencil)}, as halving it no longer changed the result"]
+            last = run
+        raise RunError(
+            f"the differences in {', '.join(stencil.parameters)} do not settle as the step shrinks: an output is "
+            "undefined there, or has no derivative; give --step for a plain difference quotient"
+        )
+
+
+def _steps(stencil: Stencil) -> str:
+    return " and ".join(dict.fromkeys(f"{difference.step:g}" for difference in stencil.differences))

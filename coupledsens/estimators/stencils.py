@@ -9,10 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..errors import InputError
-from ..model.dependence import count_formulas, divisors
-from ..model.description import Model, system_of
-from ..model.evaluate import Floats, tabulate
-from ..model.initial import initial_law
+from ..model.evaluate import Floats
+from ..model.roles import Roles
 
 SCHEMES = ("central", "forward", "backward")
 _OFFSETS = {"central": (-0.5, 0.5), "forward": (0.0, 1.0), "backward": (-1.0, 0.0)}
@@ -67,71 +65,50 @@ class Stencil:
         return f"d{power}({output})/" + "".join(f"d({label})" for label in self.parameters)
 
 
-def is_count(model: Model, parameter: str) -> bool:
-    """Whether the parameter is a number of channels or molecules, which moves in whole steps."""
-    value = model.parameters[parameter]
-    if value % 1 or not any(parameter in formula.names for formula in count_formulas(system_of(model))):
-        return False
-    return (
-        problem_at(model, {parameter: value + 1}) is None and problem_at(model, {parameter: value + 0.371}) is not None
-    )
-
-
-def problem_at(model: Model, point: Mapping[str, float], mean_field: bool = False) -> str | None:
-    """Why paths cannot run at these parameter values; None if nothing speaks against it."""
-    system, values = system_of(model, mean_field), {**model.parameters, **point}
-    try:
-        start = initial_law(system, values).mean
-    except InputError as error:
-        return str(error)
-    # Counts that start at 0 would hide a negative rate constant, so look at a fuller state too.
-    system = system_of(model)
-    if mean_field:
-        start = (
-            initial_law(system, model.parameters).mean
-            if problem_at(model, {}) is None
-            else np.ones(len(system.variables))
-        )
-    states = np.stack([start, start + 3.0 * (np.arange(len(start)) >= len(system.derivatives))], axis=1)
-    probe = {"t": np.array([[0.0], [1.0], [1e3]]), **dict(zip(system.variables, states, strict=True))}
-    propensities = [reaction.propensity for reaction in system.reactions]
-    before, after = (tabulate(propensities, {**given, **probe}, (3, 2)) for given in (model.parameters, values))
-    for k in np.flatnonzero(((before >= 0) & ~(after >= 0)).any(axis=(0, 1))):
-        return f"the propensity of {system.reactions[k].name!r} would be negative"
-    for label in point.keys() & divisors(system):
-        if model.parameters[label] != 0 and values[label] / model.parameters[label] <= 0:
-            return f"{label} divides, so it cannot reach or cross 0"
-    return None
-
-
-def problem_with(model: Model, stencil: Stencil, mean_field: bool = False) -> str | None:
+def problem_with(roles: Roles, stencil: Stencil) -> str | None:
     for point in stencil.points:
-        if problem := problem_at(model, point, mean_field):
+        if problem := roles.problem_at(point):
             return f"at {', '.join(f'{label} = {value:g}' for label, value in point.items())}, {problem}"
     return None
 
 
-def relative_step(model: Model, parameter: str, share: float, mean_field: bool = False) -> float:
+def is_smooth(roles: Roles, stencil: Stencil) -> bool:
+    """Whether paths can run at its points, and no stimulus edge passes another between them."""
+    return not problem_with(roles, stencil) and not roles.has_kink(stencil.points)
+
+
+def relative_step(roles: Roles, parameter: str, share: float) -> float:
     """A round step near that share of the parameter. A parameter of 0 is given a scale of 1."""
-    step = share * (abs(model.parameters[parameter]) or 1.0)
-    if not mean_field and is_count(model, parameter):
-        return 2.0 * max(1, round(step / 2))
-    return float(f"{step:.2g}")
+    step, unit = share * (abs(roles.base[parameter]) or 1.0), 2 * roles.grain(parameter)
+    return unit * max(1, round(step / unit)) if unit else float(f"{step:.2g}")
+
+
+def narrower(roles: Roles, stencil: Stencil) -> Stencil | None:
+    """About half the step; None if only counts are varied, and they are at their least."""
+    differences = []
+    for difference in stencil.differences:
+        unit = roles.grain(difference.parameter) * (2 if difference.scheme == "central" else 1)
+        step = unit * max(1, (difference.step / 2 + 1e-9 * unit) // unit) if unit else difference.step / 2
+        differences.append(replace(difference, step=step))
+    return None if tuple(differences) == stencil.differences else replace(stencil, differences=tuple(differences))
 
 
 def choose_stencil(
-    model: Model, parameters: tuple[str, ...], steps: Mapping[str, float], scheme: str | None, mean_field: bool
+    roles: Roles, parameters: tuple[str, ...], steps: Mapping[str, float], scheme: str | None
 ) -> tuple[Stencil, list[str]]:
     """The stencil, and a note for each parameter that needs a one-sided difference."""
     differences, notes = {}, []
     for label in dict.fromkeys(parameters):
-        if model.parameters[label] + steps[label] / 2 == model.parameters[label]:
-            raise InputError(f"a step of {steps[label]:g} is too small to change {label} = {model.parameters[label]:g}")
+        if roles.base[label] + steps[label] / 2 == roles.base[label]:
+            raise InputError(f"a step of {steps[label]:g} is too small to change {label} = {roles.base[label]:g}")
         problems = []
         for candidate in [scheme] if scheme else SCHEMES:
             differences[label] = Difference(label, steps[label], candidate)
-            alone = Stencil((differences[label],) * parameters.count(label), model.parameters)
-            if (problem := problem_with(model, alone, mean_field)) is None:
+            alone = Stencil((differences[label],) * parameters.count(label), roles.base)
+            problem = problem_with(roles, alone)
+            if not problem and not scheme and roles.has_kink(alone.scaled(1e-6).points):
+                problem = "the edge of an input meets another, or an end of the window, so the two sides may differ"
+            if not problem:
                 break
             problems.append(problem)
         else:
@@ -141,7 +118,27 @@ def choose_stencil(
             )
         if problems:
             notes.append(f"{label} gets a one-sided ({candidate}) difference, because {problems[0]}")
-    stencil = Stencil(tuple(differences[label] for label in parameters), model.parameters)
-    if problem := problem_with(model, stencil, mean_field):
+    stencil = Stencil(tuple(differences[label] for label in parameters), roles.base)
+    if problem := problem_with(roles, stencil):
         raise InputError(f"no mixed difference in {' and '.join(parameters)}: {problem}; change --step")
     return stencil, notes
+
+
+def default_stencil(
+    roles: Roles, parameters: tuple[str, ...], given: Mapping[str, float], scheme: str | None, share: float, room: int
+) -> tuple[Stencil, list[str]]:
+    """At the given steps, or else at about that share of each parameter, or less if `room` times it would not do."""
+    found, failure = [], None
+    for halvings in range(1 if given.keys() >= set(parameters) else 24):
+        steps = {label: given.get(label) or relative_step(roles, label, share / 2**halvings) for label in parameters}
+        try:
+            stencil, notes = choose_stencil(roles, parameters, steps, scheme)
+        except InputError as error:
+            failure = failure or error
+            continue
+        found.append((not is_smooth(roles, stencil.scaled(room)), bool(notes), halvings, stencil, notes))
+        if not found[-1][0] and (not notes or halvings >= 3):  # a central difference is worth a narrower step
+            break
+    if not found:
+        raise failure or InputError("no step will do")
+    return min(found, key=lambda entry: entry[:3])[3:]

@@ -12,12 +12,15 @@ from .custom import PathFunction
 from .paths import Path, Paths
 from .spikes import ISICV, FiringRate, FirstSpikeTime, ISIMean, ISIVariance, SpikeCount
 from .state import Average, Final
-from .stationary import StationaryISICV, StationaryISIMean, StationaryISIVariance
+from .stationary import StationaryFiringRate, StationaryISICV, StationaryISIMean, StationaryISIVariance
 
 Output = str | Functional | Callable[[Path], float]
 
 _SPIKES = (FiringRate, SpikeCount, ISIMean, ISIVariance, ISICV, FirstSpikeTime)
-_BY_NAME = {kind.name: kind for kind in (*_SPIKES, StationaryISIMean, StationaryISIVariance, StationaryISICV)}
+_BY_NAME = {
+    kind.name: kind
+    for kind in (*_SPIKES, StationaryFiringRate, StationaryISIMean, StationaryISIVariance, StationaryISICV)
+}
 _OF_EXPRESSION: dict[str, Callable[[str], Functional]] = {"final": Final, "average": Average}
 
 
@@ -52,6 +55,7 @@ __all__ = [
     "PathFunction",
     "Paths",
     "SpikeCount",
+    "StationaryFiringRate",
     "StationaryISICV",
     "StationaryISIMean",
     "StationaryISIVariance",

@@ -5,6 +5,7 @@ from typing import ClassVar
 
 from ..model.description import Model
 from ..model.evaluate import Floats
+from ..model.system import System
 from .paths import Paths
 
 
@@ -30,6 +31,10 @@ class Functional(ABC):
 
     def unit(self, model: Model) -> str:
         return ""
+
+    def _reads(self, system: System) -> set[str]:
+        """The names that it may depend on, apart from spikes."""
+        return set() if self.uses_spikes else set(system.variables)
 
     def _identity(self) -> str:
         """What a checkpoint compares."""

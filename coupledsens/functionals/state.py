@@ -6,6 +6,7 @@ from ..errors import at
 from ..model.description import Model, section
 from ..model.evaluate import Floats
 from ..model.parser import parse
+from ..model.system import System
 from .base import Functional
 from .paths import Paths
 
@@ -18,6 +19,9 @@ class OfExpression(Functional):
         self.name = f"{type(self).__name__.lower()}({self.expression})"
         with at(f"output {self.name!r}"):
             parse(self.expression)
+
+    def _reads(self, system: System) -> set[str]:
+        return set(system.resolve(self.expression).names)
 
     def unit(self, model: Model) -> str:
         return section(model, "units").get(self.expression, "")

@@ -2,6 +2,9 @@
 
 Intervals that lie wholly inside a window tend to be the short ones. Those that merely end inside it are
 a fair sample, once the path is stationary, so the interval that begins in the burn-in counts too.
+
+Any weights that depend only on when an interval ends keep the sample fair. Aligned paths use weights that fade
+towards both ends of the window, so that an interval whose partner lies outside it hardly counts.
 """
 
 from __future__ import annotations
@@ -12,7 +15,7 @@ from ..model.description import Model
 from ..model.evaluate import Floats
 from .base import Functional
 from .paths import Paths
-from .spikes import ISIMean, ISIVariance
+from .spikes import FiringRate, ISIMean, ISIVariance, per_second
 
 
 class Stationary(Functional):
@@ -22,6 +25,8 @@ class Stationary(Functional):
     def values(self, paths: Paths) -> Floats:
         """The number of intervals that end in the window, their sum, and the sum of their squares."""
         tally = paths._tally
+        if paths._problem.clocks.realigns:
+            return np.stack([tally["tapered_count"], tally["tapered_sum"], tally["tapered_squares"]], axis=1)
         inside, mean = np.maximum(paths.spike_count - 1, 0), tally["isi_mean"]
         spanning = np.nan_to_num(tally["spanning_isi"])
         squares = tally["isi_squares"] + inside * mean**2 + spanning**2
@@ -38,6 +43,21 @@ class StationaryISIMean(Stationary):
 
     def unit(self, model: Model) -> str:
         return ISIMean().unit(model)
+
+
+class StationaryFiringRate(Stationary):
+    """One over the stationary mean interval. Unlike a count of spikes, it changes smoothly. It needs a burn-in."""
+
+    name = "stationary_firing_rate"
+
+    def values(self, paths: Paths) -> Floats:
+        return super().values(paths)[:, :2] * [per_second(paths.time_unit), 1.0]
+
+    def combine(self, means: Floats) -> float:
+        return float(means[0] / means[1])
+
+    def unit(self, model: Model) -> str:
+        return FiringRate().unit(model)
 
 
 class StationaryISIVariance(Stationary):

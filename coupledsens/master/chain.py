@@ -20,6 +20,7 @@ from ..model.evaluate import Floats, Ints, tabulate
 from ..model.expression import ZERO, Expr
 from ..model.initial import initial_law
 from ..model.intervals import enclose
+from ..model.magnitudes import magnitudes
 from ..model.system import System
 from ..simulator.problem import change_matrix
 
@@ -56,7 +57,7 @@ def enumerate_states(system: System, parameters: Mapping[str, float]) -> States:
         seed[first : first + len(probabilities)] = count * (np.arange(len(probabilities)) == probabilities.argmax())
     changes, propensities = (change_matrix(system)[:, flowing:], [reaction.propensity for reaction in system.reactions])
     ranges = {label: (value, value) for label, value in parameters.items()}
-    ranges |= dict.fromkeys([*system.derivatives, "t"], (-1e3, 1e3))
+    ranges |= dict.fromkeys(system.derivatives, (-1e100, 1e100)) | {"t": (0.0, 1e100)}
     known, targets = {tuple(seed[flowing:]): 0}, list[list[int]]()
     frontier = list(known)
     while frontier:
@@ -111,9 +112,9 @@ def flow_range(system: System, parameters: Mapping[str, float], states: States, 
     [(label, derivative)] = system.derivatives.items()
     start = initial_law(system, parameters).mean[0]
     values = {**parameters, "t": times[:, None, None], **dict(zip(system.species, states.counts.T, strict=True))}
-    ends = []
+    ends, scale = [], magnitudes(system, parameters, times + (times.max() == 0))[0] or 1.0
     for direction in (-1, 1):
-        distances = np.append(0.0, max(abs(start), 1.0) * 1.02 ** np.arange(-500, 700))
+        distances = np.append(0.0, scale * 1.02 ** np.arange(-700, 700))
         levels = start + direction * distances
         shape = len(times), len(levels), len(states.counts)
         velocity = tabulate([derivative], values | {label: levels[:, None]}, shape)[..., 0]
@@ -121,7 +122,7 @@ def flow_range(system: System, parameters: Mapping[str, float], states: States, 
         if not inwards.any():
             raise InputError(f"the flow does not keep {label} within bounds, which the master equation needs")
         ends.append(levels[inwards.argmax()])
-    return ends[0], ends[1] if ends[1] > ends[0] else ends[0] + 1.0
+    return ends[0], ends[1] if ends[1] > ends[0] else ends[0] + scale
 
 
 class Chain:

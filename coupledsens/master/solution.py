@@ -16,6 +16,7 @@ from ..functionals.state import OfExpression
 from ..model.description import Model, system_of
 from ..model.evaluate import Floats, tabulate
 from ..model.timing import Timing
+from ..simulator.problem import spike_levels
 from .chain import Chain, enumerate_states, flow_range
 from .solvers import evolve, interspike_intervals, stationary
 
@@ -29,8 +30,8 @@ class MasterEquation:
     outputs: list[Functional]
     time: float | None
     cells: int
-    threshold: float
-    rearm: float
+    threshold: float | str
+    rearm: float | str
 
     def _epochs(self, parameters: Mapping[str, float]) -> Floats:
         system = system_of(self.model)
@@ -45,7 +46,7 @@ class MasterEquation:
         edges = tabulate(timing.edges, parameters)
         return np.unique([*edges[(edges > 0) & (edges < (self.time or 0))], self.time or 0.0])
 
-    def _grid(self, low: float, high: float, spiking: bool) -> Floats:
+    def _grid(self, low: float, high: float, levels: Floats | None) -> Floats:
         """The coarsest edges. Its width comes from the base parameters alone, and the spike levels lie on edges."""
         system, values = system_of(self.model), self.model.parameters
         ends = self._epochs(values)
@@ -53,29 +54,35 @@ class MasterEquation:
             np.ptp(flow_range(system, values, enumerate_states(system, values), ends - np.diff(ends, prepend=0) / 2))
             / self.cells
         )
-        if spiking and self.threshold > self.rearm:
-            width = (self.threshold - self.rearm) / math.ceil((self.threshold - self.rearm) / width)
-        first, last = (math.floor((low - self.threshold) / width) - 1, math.ceil((high - self.threshold) / width) + 1)
-        return self.threshold + width * np.arange(first, last + 1)
+        threshold, rearm = (0.0, 0.0) if levels is None else levels
+        if threshold > rearm:
+            gap = -np.diff(spike_levels(system, self.threshold, self.rearm, values))[0]
+            width = (threshold - rearm) / max(math.ceil(gap / width), 1)
+        first, last = (math.floor((low - threshold) / width) - 1, math.ceil((high - threshold) / width) + 1)
+        return threshold + width * np.arange(first, last + 1)
 
     def grids(self, point: Mapping[str, float]) -> tuple[Floats, Chain, Floats]:
         """The outputs on each grid, and the finest chain with its law."""
         system, parameters = system_of(self.model), {**self.model.parameters, **point}
         states, ends = enumerate_states(system, parameters), self._epochs(parameters)
         spiking = any(output.uses_spikes for output in self.outputs)
+        levels = spike_levels(system, self.threshold, self.rearm, parameters)
         grids = [np.array([0.0, 1.0])]
         if system.derivatives:
             if 8 * self.cells * len(states.counts) ** 2 > _MOST_BAND:
                 raise InputError(
                     f"{self.cells:,} cells are too many for {len(states.counts)} discrete states; lower --cells"
                 )
-            edges = self._grid(*flow_range(system, parameters, states, ends - np.diff(ends, prepend=0) / 2), spiking)
+            edges = self._grid(
+                *flow_range(system, parameters, states, ends - np.diff(ends, prepend=0) / 2),
+                levels if spiking else None,
+            )
             grids = [np.linspace(edges[0], edges[-1], split * (len(edges) - 1) + 1) for split in (1, 2, 4)]
         table = []
         for chain in (Chain(system, parameters, states, edges) for edges in grids):
             known = {}
             if spiking:
-                mean, variance, law = interspike_intervals(chain, self.threshold, self.rearm)
+                mean, variance, law = interspike_intervals(chain, *levels)
                 statistics = (
                     per_second(self.model.time_unit) / mean,
                     mean,

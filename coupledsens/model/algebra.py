@@ -1,4 +1,4 @@
-"""The structure of expressions: affine forms, factors, and singularities that can be removed."""
+"""The structure of expressions: affine forms and factors."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from .evaluate import tabulate
-from .expression import ONE, ZERO, Expr, apply, fold, name, number, product, walk
+from .expression import ONE, ZERO, Expr, apply, fold, name, number, walk
 
 _ARITHMETIC = ("add", "sub", "mul", "div", "neg")
 _MOST_FACTORS = 200
@@ -71,65 +71,15 @@ def factors(expression: Expr) -> tuple[list[Expr], list[Expr]]:
     return above, below
 
 
-def remove_singularities(expression: Expr) -> Expr:
-    """Rewrite x / (exp(x) - 1), in any arrangement, as 1 / exprel(x), which is exact at and near 0."""
-
-    def combine(node: Expr, args: list[Expr]) -> Expr:
-        if not args:
-            return node
-        node = apply(node.op, *args)
-        return _cancel(node) if node.op in ("mul", "div") else node
-
-    return fold([expression], combine)[0]
-
-
-def _cancel(quotient: Expr) -> Expr:
-    above, below = factors(quotient)
-    for divisor in below:
-        if (vanishing := _as_expm1(divisor)) is None:
-            continue
-        scale, exponent = vanishing
-        for factor in above:
-            if (ratio := _ratio(factor, exponent)) is not None:
-                above.remove(factor)
-                below.remove(divisor)
-                return product([*above, ratio]) / product([*below, scale, apply("exprel", exponent)])
-    return quotient
-
-
-def _atoms(expression: Expr) -> list[Expr]:
+def atoms_of(expression: Expr) -> list[Expr]:
     """The largest parts that are not plain arithmetic."""
     nodes = walk([expression], lambda node: node.op not in _ARITHMETIC)
     return [node for node in nodes if node.op not in (*_ARITHMETIC, "number")]
 
 
-def _as_expm1(expression: Expr) -> tuple[Expr, Expr] | None:
-    """(c, x) where the expression is c * (exp(x) - 1)."""
-    if expression.op == "expm1":
-        return ONE, expression.args[0]
-    if expression.op not in ("add", "sub"):
-        return None
-    for atom in _atoms(expression):
-        form = affine(expression, [atom]) if atom.op == "exp" else None
-        if form and identical(-form.constant, form.slopes[atom]):
-            return form.slopes[atom], atom.args[0]
-    return None
-
-
-def _ratio(top: Expr, bottom: Expr) -> Expr | None:
-    """top / bottom with their common zero cancelled, if they have one."""
-    if top is bottom:
-        return ONE
-    for atom in _atoms(bottom):
-        a, b = affine(top, [atom]), affine(bottom, [atom])
-        if a and b and a.slopes and identical(a.constant * b.slopes[atom], b.constant * a.slopes[atom]):
-            return a.slopes[atom] / b.slopes[atom]
-    return None
-
-
 def identical(left: Expr, right: Expr) -> bool:
     """Whether two rational functions of the same atoms are equal, tested at arbitrary points."""
-    atoms = {atom: name(str(index)) for index, atom in enumerate(_atoms(left) + _atoms(right))}
+    atoms = {atom: name(str(index)) for index, atom in enumerate(atoms_of(left) + atoms_of(right))}
     sides: list[Expr] = fold(
         [left, right], lambda node, args: atoms.get(node) or (apply(node.op, *args) if args else node)
     )

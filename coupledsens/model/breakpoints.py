@@ -6,9 +6,11 @@ the base of a peak changes sign, or an exponent sweeps from -1 to 1. The integra
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable, Iterable, Mapping
 
-from .expression import COMPARISONS, ONE, ZERO, Expr, apply, number, walk
+from .calculus import derivative_along
+from .expression import COMPARISONS, ONE, ZERO, Expr, apply, fold, number, walk
 
 _HALF, _QUARTER_TURN = number(0.5), number(1.5707963267948966)
 
@@ -33,3 +35,30 @@ def breakpoints(expressions: Iterable[Expr], moves: Callable[[Expr], bool]) -> t
         elif node.op in ("exp", "expm1", "exprel", "tanh", "cosh", "sinh", "erf", "atan"):
             smooth[_HALF * apply("max", -ONE, apply("min", ONE, first))] = None
     return list(sharp), list(smooth)
+
+
+def margins(expressions: Iterable[Expr], moves: Callable[[Expr], bool]) -> list[Expr]:
+    """Smooth numbers that pass through 0 where a comparison or a rounding flips.
+
+    A breakpoint can flip and flip back within a step. A margin and its slope show when it may have.
+    """
+    found: dict[Expr, None] = {}
+    for node in walk(expressions, is_leaf=lambda node: not moves(node)):
+        if moves(node) and node.op in COMPARISONS:
+            found[node.args[0] - node.args[1]] = None
+        elif moves(node) and node.op in ("floor", "ceil"):
+            found[apply("sin", number(math.pi) * node.args[0])] = None
+    return list(found)
+
+
+def widen_equalities(trigger: Expr, moves: Callable[[Expr], bool], velocity: Mapping[str, Expr], instant: Expr) -> Expr:
+    """A moving number equals another for no time at all. Let it do so for an `instant` either side of the crossing."""
+
+    def combine(node: Expr, args: list[Expr]) -> Expr:
+        if node.op in ("eq", "ne") and moves(node):
+            gap = args[0] - args[1]
+            if (speed := derivative_along(gap, velocity)) is not ZERO:
+                return apply("le" if node.op == "eq" else "gt", apply("abs", gap), instant * apply("abs", speed))
+        return apply(node.op, *args) if args else node
+
+    return fold([trigger], combine)[0]

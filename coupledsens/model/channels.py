@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -41,11 +42,28 @@ class Channel:
     gates: dict[str, Gate]
     instantaneous: Expr  # the product of the gates that have no state of their own
     initial: dict[int, Expr] | None  # None: equilibrium
+    nominal_count: Expr  # in a compartment it need not be whole, and `count` is the nearest that is
 
     @property
     def variables(self) -> tuple[str, ...]:
         """A deterministic channel keeps its gates as gates."""
         return self.states if self.stochastic or not self.gates else tuple(self.gates)
+
+    def mapped(self, change: Callable[[Expr], Expr], suffix: str = "") -> Channel:
+        """With each formula changed, and the suffix on each name."""
+        return replace(
+            self,
+            name=self.name + suffix,
+            count=change(self.count),
+            nominal_count=change(self.nominal_count),
+            states=tuple(state + suffix for state in self.states),
+            transitions=tuple(step._replace(rate=change(step.rate)) for step in self.transitions),
+            gates={
+                label + suffix: gate._replace(opening=change(gate.opening), closing=change(gate.closing))
+                for label, gate in self.gates.items()
+            },
+            initial=self.initial and {state: change(n) for state, n in self.initial.items()},
+        )
 
     def definitions(self) -> dict[str, Expr]:
         """The names that expressions can use, beyond the channel's variables."""
@@ -53,12 +71,13 @@ class Channel:
         if self.variables == self.states:
             opened = total(name(self.states[index]) for index in self.conducting) * self.instantaneous
             fraction = opened / self.count
+            opened = opened if self.count is self.nominal_count else self.nominal_count * fraction
             for label, gate in self.gates.items():
                 terms = (number(n) * name(state) for n, state in zip(gate.open_in_state, self.states, strict=True))
                 names[label] = total(terms) / (number(gate.power) * self.count)
         else:
             fraction = self._probability(len(self.states) - 1) * self.instantaneous
-            opened = self.count * fraction
+            opened = self.nominal_count * fraction
             names = {state: self.count * self._probability(index) for index, state in enumerate(self.states)}
         return names | {f"{self.name}_open": opened, f"{self.name}_fraction": fraction}
 
@@ -85,12 +104,13 @@ class Channel:
         return change
 
 
-def build_channel(label: str, entry: Document, mean_field: bool) -> Channel:
+def build_channel(label: str, entry: Document, noisy: bool, rounded: bool) -> Channel:
     scheme = {"states", "conducting", "transitions"}
     if ("gates" in entry) == bool(scheme & set(entry)) or not ("gates" in entry or scheme <= set(entry)):
         raise InputError("give either gates, or all of states, conducting and transitions")
-    stochastic = entry.get("stochastic", True) and not mean_field
-    channel = Channel(label, parse(entry["count"]), stochastic, (), (), (), {}, ONE, None)
+    nominal = parse(entry["count"])
+    count = apply("max", apply("floor", nominal + number(0.5)), ONE) if rounded else nominal
+    channel = Channel(label, count, entry.get("stochastic", True) and noisy, (), (), (), {}, ONE, None, nominal)
     channel = _with_gates(channel, entry["gates"]) if "gates" in entry else _with_scheme(channel, entry)
     if entry.get("initial", "equilibrium") != "equilibrium":
         with at("initial"):

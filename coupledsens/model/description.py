@@ -5,13 +5,15 @@ from __future__ import annotations
 import copy
 import functools
 import json
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
 import tomli_w
 
-from ..errors import at, unknown
+from ..errors import InputError, at, unknown
+from .cable import Cable
 from .schema import FORMAT_VERSION, Document, checked
 from .system import System, build_system
 
@@ -31,11 +33,17 @@ class Model:
     12.0
     """
 
-    __slots__ = ("_document",)
+    __slots__ = ("_document", "_systems")
 
     def __init__(self, /, **sections: Any) -> None:
         self._document = checked({"format_version": FORMAT_VERSION, "name": "model"} | sections)
+        self._systems: dict[tuple[bool, bool], System] = {}
         system = system_of(self)
+        system.complete(self.parameters)
+        for key, level in self._document.get("spikes", {}).items():
+            with at(f"spikes.{key}"):
+                if key != "variable" and not system.resolve(level).names <= set(self.parameters):
+                    raise InputError("it may depend only on parameters")
         named = {
             "units": (self._document.get("units", {}), system.scope.places),
             "defaults.parameters": (self._document.get("defaults", {}).get("parameters", []), self.parameters),
@@ -66,20 +74,36 @@ class Model:
 
     def with_parameters(self, values: Mapping[str, float] | None = None, /, **more: float) -> Model:
         """A copy with other parameter values. Names that are not identifiers go in the mapping."""
-        changes = {**(values or {}), **more}
+        changes = {**({} if values is None else values), **more}
         for label in changes:
             if label not in self.parameters:
                 raise unknown("parameter", label, self.parameters)
         return Model(**self._document | {"parameters": {**self.parameters, **changes}})
 
-    def with_stochastic(self, *channels: str) -> Model:
-        """A copy in which the named channels are stochastic, and all others deterministic."""
+    def with_stochastic(self, *channels: str, regions: Sequence[str] | None = None) -> Model:
+        """A copy in which the named channels are stochastic, and all others deterministic.
+
+        In a cell with a morphology, `regions` limits the noise to those regions or sections.
+        """
         present = self._document.get("channels", {})
         for label in channels:
             if label not in present:
                 raise unknown("channel", label, present)
         switched = {label: entry | {"stochastic": label in channels} for label, entry in present.items()}
-        return Model(**self._document | {"channels": switched})
+        model = Model(**self._document | {"channels": switched})
+        if regions is None:
+            return model
+        return model._with_morphology(stochastic_regions=[regions] if isinstance(regions, str) else list(regions))
+
+    def with_sites(self, **sites: tuple[str, float]) -> Model:
+        """A copy of a cell with further sites: after `tip=("axon", 1.0)`, `V@tip` is the voltage at the axon's end."""
+        added = {label: {"section": section, "position": position} for label, (section, position) in sites.items()}
+        return self._with_morphology(sites=section(self, "morphology").get("sites", {}) | added)
+
+    def _with_morphology(self, **changes: Any) -> Model:
+        if "morphology" not in self._document:
+            raise InputError("the model has no morphology, and so no regions or sites")
+        return Model(**self._document | {"morphology": self._document["morphology"] | changes})
 
     def to_dict(self) -> dict[str, Any]:
         """The model's sections, to change and pass back: `Model(**sections)`."""
@@ -107,12 +131,34 @@ def section(model: Model, key: str) -> Document:
     return model._document.get(key, {})
 
 
-def system_of(model: Model, mean_field: bool = False) -> System:
-    """The model's equations. Models that differ only in parameter values share one."""
-    structure = model._document | {"parameters": dict.fromkeys(model.parameters, 0)}
-    return _system(json.dumps(structure), mean_field)
+def system_of(model: Model, mean_field: bool = False, expanded: bool = False) -> System:
+    """The model's equations. Models that differ only in parameter values share one.
+
+    A cell with a morphology gives those at its sites, or those of every compartment if it is `expanded`.
+    """
+    key = mean_field, expanded and "morphology" in model._document
+    if key not in model._systems:
+        structure = model._document | {"parameters": dict.fromkeys(model.parameters, 0)}
+        model._systems[key] = _system(json.dumps(structure), *key)
+    return model._systems[key]
 
 
 @functools.lru_cache(maxsize=64)
-def _system(structure: str, mean_field: bool) -> System:
-    return build_system(json.loads(structure), mean_field)
+def _system(structure: str, mean_field: bool, expanded: bool) -> System:
+    document = json.loads(structure)
+    if "morphology" in document:
+        return Cable(document, mean_field).system(expanded)
+    return build_system(document, mean_field)
+
+
+PLACEHOLDER = "{} = {:.10g} is a placeholder: "
+
+
+def notes_of(model: Model) -> tuple[list[str], list[str]]:
+    """The model's plain notes; and those on a placeholder that has not been changed since, which are warnings."""
+    notes, standing = (
+        model._document.get("notes", []),
+        tuple(PLACEHOLDER.format(*item) for item in model.parameters.items()),
+    )
+    plain = [note for note in notes if not re.match(r"\w+ = \S+ is a placeholder: ", note)]
+    return plain, [note for note in notes if note.startswith(standing)]

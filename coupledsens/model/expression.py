@@ -12,7 +12,13 @@ from typing import TypeVar
 T = TypeVar("T")
 
 COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne"})
-_FOLDED = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "div": operator.truediv}
+_FOLDED: dict[str, Callable[[float, float], float]] = {
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "div": operator.truediv,
+}
+_FOLDED |= {"and": lambda a, b: a != 0 and b != 0, "or": lambda a, b: a != 0 or b != 0}
 
 
 class Expr:
@@ -69,10 +75,14 @@ def apply(op: str, *args: Expr) -> Expr:
     first, last = args[0], args[-1]
     if op == "neg" and first.op == "number":
         return number(-first.value)
+    if op == "not" and first.op == "number":
+        return number(first is ZERO)
     if op in _FOLDED and first.op == last.op == "number" and (op != "div" or last is not ZERO):
         value = _FOLDED[op](first.value, last.value)
         if math.isfinite(value):
             return number(value)
+    if op == "where" and first.op == "number":
+        return args[1] if first.value else last
     if (op in ("add", "sub") and last is ZERO) or (op in ("mul", "div", "pow") and last is ONE):
         return first
     if (op == "add" and first is ZERO) or (op == "mul" and first is ONE):

@@ -38,7 +38,7 @@ def whole(value: float, least: int = 0) -> int:
 
 
 def initial_law(system: System, parameters: Mapping[str, float]) -> Start:
-    values: dict[str, Any] = {**parameters, "t": 0.0}
+    values: dict[str, Any] = system.complete(parameters) | {"t": 0.0}
     for label, formula in system.initial.items():
         with at(f"the initial value of {label}"):
             value = _value(formula, values)
@@ -86,11 +86,15 @@ def _given(channel: Channel, counts: dict[int, Expr], count: float, values: Mapp
 def _equilibrium(channel: Channel, values: Mapping[str, float]) -> Floats:
     size = len(channel.states)
     rates = np.zeros((size, size))
-    for source, target, formula in channel.transitions:
-        with at(f"the rate of {channel.states[source]} -> {channel.states[target]}"):
-            rate = _value(formula, values)
-            if rate < 0:
-                raise InputError(f"it is negative ({rate:g}) at the start")
+    formulas = [step.rate for step in channel.transitions]
+    known = all(formula.names <= values.keys() for formula in formulas)
+    found = tabulate(formulas, values) if known else np.full(len(formulas), np.nan)
+    for (source, target, formula), rate in zip(channel.transitions, found, strict=True):
+        if not 0 <= rate < math.inf:
+            with at(f"the rate of {channel.states[source]} -> {channel.states[target]}"):
+                rate = _value(formula, values)
+                if rate < 0:
+                    raise InputError(f"it is negative ({rate:g}) at the start")
         rates[source, target] += rate
     reach = (rates > 0) | np.eye(size, dtype=bool)
     for _ in range(size.bit_length()):

@@ -41,9 +41,10 @@ _INFIX = {
     "^": (8, "pow"),
     "**": (8, "pow"),
 }
+_WORD = r"[^\W\d]\w*(?:@\w+)?"  # V@tip is V at a site of a cell
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    r"|(?P<name>[^\W\d]\w*|`[^`]+`)"
+    rf"|(?P<name>{_WORD}|`[^`]+`)"
     r"|(?P<sign>\*\*|<=|>=|==|!=|&&|\|\||[-+*/%^<>(),])"
     r"|(?P<other>\S)"
 )
@@ -59,7 +60,7 @@ def plain(text: str) -> str:
 
 def quoted(identifier: str) -> str:
     """A name as an expression must spell it."""
-    bare = re.fullmatch(r"[^\W\d]\w*", identifier) and identifier not in ("and", "or", "not")
+    bare = re.fullmatch(_WORD, identifier) and identifier not in ("and", "or", "not")
     return identifier if bare else f"`{identifier}`"
 
 

@@ -11,7 +11,7 @@ from typing import Any
 from ..errors import InputError, at, unknown
 from .parser import parse, plain
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SECONDS = {"us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 
 Document = dict[str, Any]
@@ -42,6 +42,12 @@ def _as_formula(value: Any) -> str | float:
         return int(value) if isinstance(value, numbers.Integral) else as_number(value)
     parse(value)
     return plain(value)
+
+
+def as_level(value: Any) -> str | float:
+    """A number, also from its text; or else an expression."""
+    formula = _as_formula(value)
+    return parse(formula).value if parse(formula).op == "number" else formula
 
 
 def _as_whole(value: Any) -> int:
@@ -126,6 +132,7 @@ def _initial_occupancy(value: Any, place: str) -> Any:
 
 
 _NUMBER, _FORMULA, _WHOLE, _NAME = map(_scalar, (as_number, _as_formula, _as_whole, _as_name))
+_LEVEL = _scalar(as_level)
 _TEXT, _FLAG = _of_type(str, "text in quotes"), _of_type(bool, "true or false")
 
 _GATE = {"power": _WHOLE} | dict.fromkeys(("opening", "closing", "steady_state", "time_constant"), _FORMULA)
@@ -149,6 +156,25 @@ _EVENT = {
     "values_from_trigger": _FLAG,
 }
 _DEFAULTS = {"t_end": _NUMBER, "outputs": _listed(_TEXT), "parameters": _listed(_NAME), "replicates": _WHOLE}
+_SECTION = {
+    "name": _NAME,
+    "parent": _NAME,
+    "position": _NUMBER,
+    "compartments": _WHOLE,
+    "regions": _listed(_NAME),
+    "length": _FORMULA,
+    "diameter": _FORMULA,
+    "points": _listed(_listed(_NUMBER)),
+    "values": _named(_listed(_NUMBER)),
+}
+_MORPHOLOGY = {
+    "voltage": _NAME,
+    "resistivity": _FORMULA,
+    "diameter_factor": _FORMULA,
+    "stochastic_regions": _listed(_NAME),
+    "sites": _named(_table({"section": _NAME, "position": _NUMBER}, "section")),
+    "sections": _listed(_table(_SECTION, "name")),
+}
 _MODEL = _table(
     {
         "format_version": _scalar(_as_version),
@@ -164,7 +190,8 @@ _MODEL = _table(
         "channels": _named(_table(_CHANNEL, "count")),
         "reactions": _listed(_table(_REACTION, "equation")),
         "events": _listed(_table(_EVENT, "when", "set")),
-        "spikes": _table({"variable": _NAME, "threshold": _NUMBER, "rearm": _NUMBER}),
+        "morphology": _table(_MORPHOLOGY, "resistivity", "sections"),
+        "spikes": _table({"variable": _NAME, "threshold": _LEVEL, "rearm": _LEVEL}),
         "defaults": _table(_DEFAULTS),
     }
 )
@@ -172,4 +199,7 @@ _MODEL = _table(
 
 def checked(document: Mapping[str, Any]) -> Document:
     """A private, normalised copy of the document, or an error that names the faulty key."""
-    return _MODEL(document, "")
+    result = _MODEL(document, "")
+    levels = [value for key, value in result.get("spikes", {}).items() if key != "variable"]
+    needs_2 = "morphology" in result or any(isinstance(level, str) for level in levels)
+    return result | {"format_version": 2 if needs_2 else 1}  # the earliest that can read it

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import graphlib
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from ..errors import InputError, at, unknown
-from .algebra import remove_singularities
-from .expression import Expr, number, substitute
+from .expression import Expr, name, number, substitute
+from .singularities import remove_singularities
 
 
 def in_dependency_order(definitions: Mapping[str, Expr], what: str) -> list[str]:
@@ -37,6 +37,20 @@ class Scope:
         for label in in_dependency_order(definitions, "expressions"):
             with at(self.places[label]):
                 self._inlined[label] = self._inline(definitions[label])
+
+    def formulas(self) -> dict[str, Expr]:
+        return {label: self._inlined.get(label, name(label)) for label in self.places}
+
+    def mapped(self, change: Callable[[Expr], Expr]) -> Scope:
+        scope = Scope()
+        scope.places, scope._inlined = self.places, {label: change(f) for label, f in self.formulas().items()}
+        return scope
+
+    def adopt(self, other: Scope, suffix: str, without: str) -> None:
+        """Take the other's names, with a suffix, but for those that depend on `without`."""
+        for label, formula in other.formulas().items():
+            if without not in formula.names:
+                self.places[label + suffix], self._inlined[label + suffix] = other.places[label], formula
 
     def resolve(self, formula: Expr) -> Expr:
         return remove_singularities(self._inline(formula))

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..errors import InputError, at, unknown
 from .channels import Channel, build_channel
-from .expression import ZERO, Expr, apply, name, number, product
+from .expression import ZERO, Expr, apply, name, number, product, substitute
 from .parser import parse, plain
 from .schema import Document
 from .scope import Scope, in_dependency_order
@@ -45,21 +47,84 @@ class System:
     channels: tuple[Channel, ...]
     events: tuple[Event, ...]
     scope: Scope = field(repr=False)
+    complete: Callable[[Mapping[str, float]], dict[str, float]] = dict  # adds what a morphology makes of parameters
+    cable: Any = None  # a `Cable`, if these are only the equations at its sites
+    places: Mapping[int, str] = field(default_factory=dict)  # the suffix of the names in each compartment held
 
     @property
     def variables(self) -> tuple[str, ...]:
         """The layout of a state vector: continuous variables, then counts."""
         return (*self.derivatives, *self.species)
 
-    def resolve(self, text: str) -> Expr:
+    def resolve(self, text: str | float) -> Expr:
         return self.scope.resolve(parse(text))
 
+    @property
+    def is_noisy(self) -> bool:
+        return bool(self.reactions) or bool(self.cable and self.cable.is_noisy)
 
-def build_system(document: Document, mean_field: bool = False) -> System:
-    scope, channels = _declare(document, mean_field)
+    def rates(self) -> list[Expr]:
+        return [*self.derivatives.values(), *(reaction.propensity for reaction in self.reactions)]
 
-    def formula(source: str | float, place: str) -> Expr:
-        with at(place):
+    def formulas(self) -> list[Expr]:
+        """All that the dynamics and the start depend on, and all named expressions."""
+        of_events = [formula for event in self.events for formula in (event.trigger, *event.assignments.values())]
+        of_channels = [formula for c in self.channels for formula in (c.count, *(c.initial or {}).values())]
+        named = [formula for label, formula in self.scope.formulas().items() if formula.name != label]
+        return [*self.rates(), *self.initial.values(), *of_events, *of_channels, *named]
+
+    def renamed(self, suffix: str, local: Sequence[str], others: Mapping[str, Expr]) -> System:
+        """With the suffix on its variables and on the `local` names, and with the `others` replaced."""
+        names = {label: name(label + suffix) for label in (*self.variables, *local)} | dict(others)
+        change = functools.partial(substitute, replacements=names)
+        return replace(
+            self,
+            derivatives={label + suffix: change(slope) for label, slope in self.derivatives.items()},
+            species=tuple(label + suffix for label in self.species),
+            initial={label + suffix: change(value) for label, value in self.initial.items()},
+            reactions=tuple(
+                Reaction(r.name + suffix, {label + suffix: n for label, n in r.change.items()}, change(r.propensity))
+                for r in self.reactions
+            ),
+            channels=tuple(channel.mapped(change, suffix) for channel in self.channels),
+            scope=self.scope.mapped(change),
+        )
+
+
+def merged(systems: Sequence[System], scope: Scope) -> System:
+    """Systems with different names, side by side. As in each, the channels' transitions come last."""
+    channels = tuple(channel for system in systems for channel in system.channels)
+    transitions = [reaction for channel in channels if channel.stochastic for reaction in _transitions(channel)]
+    return replace(
+        systems[0],
+        derivatives={label: slope for system in systems for label, slope in system.derivatives.items()},
+        species=tuple(label for system in systems for label in system.species),
+        initial={label: value for system in systems for label, value in system.initial.items()},
+        reactions=(*(reaction for system in systems for reaction in own_reactions(system)), *transitions),
+        channels=channels,
+        scope=scope,
+    )
+
+
+def own_reactions(system: System) -> tuple[Reaction, ...]:
+    """Those that are not transitions of channels."""
+    return system.reactions[: len(system.reactions) - sum(len(c.transitions) for c in system.channels if c.stochastic)]
+
+
+class Place(NamedTuple):
+    """A kind of compartment in a cell with a morphology."""
+
+    names: Mapping[str, Expr]  # each stands for a number, or for itself
+    absent: frozenset[str] = frozenset()  # channels
+    noisy: bool = True
+
+
+def build_system(document: Document, mean_field: bool = False, place: Place | None = None) -> System:
+    mean_field = mean_field or bool(place and not place.noisy)
+    scope, channels = _declare(document, mean_field, place)
+
+    def formula(source: str | float, key: str) -> Expr:
+        with at(key):
             return scope.resolve(parse(source))
 
     derivatives, initial = {}, {}
@@ -102,39 +167,36 @@ def build_system(document: Document, mean_field: bool = False) -> System:
     )
 
 
-def _declare(document: Document, mean_field: bool) -> tuple[Scope, list[Channel]]:
-    scope, channels = Scope(), []
+def _declare(document: Document, mean_field: bool, place: Place | None) -> tuple[Scope, list[Channel]]:
+    scope, channels, local = Scope(), [], place.names if place else {}
+    for label in local:
+        scope.declare(label, "the morphology")
     for section in ("parameters", "expressions", "species", "continuous"):
         for label in document.get(section, {}):
             scope.declare(label, f"{section}.{label}")
     definitions = {label: parse(source) for label, source in document.get("expressions", {}).items()}
+    definitions |= {label: value for label, value in local.items() if not value.name}
     for label, entry in document.get("channels", {}).items():
         with at(f"channels.{label}"):
-            channels.append(build_channel(label, entry, mean_field))
-        derived = channels[-1].definitions()
-        for variable in (*channels[-1].variables, *derived):
+            channel = build_channel(label, entry, noisy=not mean_field, rounded=place is not None)
+        derived = channel.definitions()
+        for variable in (*channel.variables, *derived):
             scope.declare(variable, f"channels.{label}")
-        definitions |= derived
+        if place and label in place.absent:
+            definitions |= dict.fromkeys((*channel.variables, *derived), ZERO)
+        else:
+            definitions |= derived
+            channels.append(channel)
     scope.define(definitions)
-    return scope, [_resolved(channel, scope, set(document.get("parameters", {}))) for channel in channels]
+    return scope, [_resolved(channel, scope, {*document.get("parameters", {}), *local}) for channel in channels]
 
 
 def _resolved(channel: Channel, scope: Scope, parameters: set[str]) -> Channel:
-    resolve = scope.resolve
     with at(f"channels.{channel.name}"):
-        count = resolve(channel.count)
-        if not count.names <= parameters:
-            raise InputError(f"count may depend only on parameters, not on {min(count.names - parameters)!r}")
-        return replace(
-            channel,
-            count=count,
-            transitions=tuple(step._replace(rate=resolve(step.rate)) for step in channel.transitions),
-            gates={
-                label: gate._replace(opening=resolve(gate.opening), closing=resolve(gate.closing))
-                for label, gate in channel.gates.items()
-            },
-            initial=channel.initial and {state: resolve(n) for state, n in channel.initial.items()},
-        )
+        channel = channel.mapped(functools.cache(scope.resolve))
+        if not channel.count.names <= parameters:
+            raise InputError(f"count may depend only on parameters, not on {min(channel.count.names - parameters)!r}")
+        return channel
 
 
 def _transitions(channel: Channel) -> list[Reaction]:

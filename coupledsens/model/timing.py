@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
+import numpy as np
+
+from ..errors import InputError
 from .algebra import affine
+from .evaluate import Floats
 from .expression import COMPARISONS, TIME, Expr, walk
+from .intervals import enclose
 
 
 class Timing:
@@ -27,3 +32,29 @@ class Timing:
                 self.timed.add(node)
             elif not node.names & changing:
                 self.steady.add(node)
+
+
+_MOST_SWITCHES = 200_000
+
+
+def time_switches(expressions: Iterable[Expr], variables: Iterable[str]) -> list[Expr]:
+    """The comparisons and roundings of time alone whose edges have no formula, as in a train of pulses."""
+    expressions, changing = list(expressions), frozenset(variables)
+    timed = Timing(expressions, changing).timed
+    steps = (*COMPARISONS, "floor", "ceil")
+    return [node for node in walk(expressions) if node.op in steps and node in timed and not node.names & changing]
+
+
+def switch_times(switch: Expr, parameters: Mapping[str, float], t_end: float) -> Floats:
+    """When it changes. Interval arithmetic rules out the stretches between, so that no short pulse is missed."""
+    ranges = {label: (value, value) for label, value in parameters.items()}
+    starts, width = np.zeros(1), t_end
+    for _ in range(44):
+        [(low, high)] = enclose([switch], ranges | {"t": (starts, starts + width)})
+        starts, width = starts[~(high - low < 0.5)], width / 2
+        if len(starts) > _MOST_SWITCHES:
+            raise InputError(
+                f"an input switches more than {_MOST_SWITCHES:,} times, too often for a grid of time steps"
+            )
+        starts = np.column_stack([starts, starts + width]).ravel()
+    return starts[np.diff(starts, prepend=-np.inf) > 1.5 * width] + width

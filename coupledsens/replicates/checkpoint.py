@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import io
 import json
 import re
@@ -21,6 +22,7 @@ from .samples import Samples
 
 FORMAT_VERSION = 1
 _MANIFEST, _LOCK = "run.json", "lock"
+_CORRECTED = ("model.notes", "model.spikes", "spike_rearm")  # release 0.1.0 read the same NeuroML files otherwise
 
 
 def read_manifest(folder: PathLike) -> dict[str, Any] | None:
@@ -57,11 +59,13 @@ class Checkpoint:
     def __init__(self, folder: PathLike, run: dict[str, Any], warn: Callable[[str], None]) -> None:
         self._folder, self._warn = Path(folder), warn
         run = json.loads(json.dumps(run))
+        self._first_version = __version__
+        self.older: dict[str, list[str]] = {}  # the batches read that other releases wrote, by release
         self._check(run)  # before the lock, so that a refused folder is left as it was
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
             self._lock = filelock.FileLock(self._folder / _LOCK, thread_local=False)
-            self._lock.acquire(timeout=0)
+            self._hold()
         except filelock.Timeout:
             raise InputError(
                 f"another run is using the checkpoint {folder}; wait for it, or use another folder"
@@ -76,6 +80,14 @@ class Checkpoint:
             self.close()
             raise
 
+    def _hold(self) -> None:
+        try:
+            self._lock.acquire(timeout=0)
+        except (OSError, NotImplementedError) as error:
+            if getattr(error, "errno", errno.ENOSYS) not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+                raise
+            self._warn(f"the file system of {self._folder} has no locks; do not start a second run on that folder")
+
     def _check(self, run: dict[str, Any]) -> bool:
         manifest = read_manifest(self._folder)
         if manifest is None:
@@ -83,7 +95,9 @@ class Checkpoint:
             if held:
                 raise InputError(f"{self._folder} holds other files and no checkpoint; use a new or empty folder")
             return False
-        if found := list(_differences(manifest["run"], run)):
+        self._first_version = manifest.get("version", "0.1.0")
+        found = list(_differences(manifest["run"], run))
+        if found := [text for text in found if not (self._first_version == "0.1.0" and text.startswith(_CORRECTED))]:
             more = f"; and {len(found) - 3} more" if len(found) > 3 else ""
             raise InputError(f"the checkpoint {self._folder} is of another run: {'; '.join(found[:3])}{more}")
         return True
@@ -98,7 +112,10 @@ class Checkpoint:
                 path.unlink()
             elif re.fullmatch(r"\d+-\d+\.npz", path.name):
                 try:
-                    batches.append(_read_batch(path, job.key))
+                    batch, version = _read_batch(path, job.key)
+                    batches.append(batch)
+                    if (version := version or self._first_version) != __version__:
+                        self.older.setdefault(version, []).append(f"{job.key}/{path.stem}")
                 except Exception:  # damage shows as any of a dozen errors from zipfile and NumPy
                     self._warn(f"the stored batch {path} is damaged, so it is computed again")
                     path.unlink()
@@ -106,7 +123,9 @@ class Checkpoint:
 
     def store(self, job: Job, batch: Samples) -> None:
         folder, span, buffer = self._folder / job.key, batch.replicates, io.BytesIO()
-        np.savez(buffer, replicate=np.array(span), job=job.key, names=list(batch.arrays), **batch.arrays)
+        np.savez(
+            buffer, replicate=np.array(span), job=job.key, version=__version__, names=list(batch.arrays), **batch.arrays
+        )
         try:
             if not (folder / "job.json").exists():
                 folder.mkdir(exist_ok=True)
@@ -122,7 +141,7 @@ class Checkpoint:
             raise RunError(f"{error}. The stored batches are safe: make room, and run the same command again") from None
 
 
-def _read_batch(path: Path, key: str) -> Samples:
+def _read_batch(path: Path, key: str) -> tuple[Samples, str]:
     span = range(*map(int, path.stem.split("-")))
     with zipfile.ZipFile(path) as archive:
         if archive.testzip() is not None:
@@ -130,4 +149,4 @@ def _read_batch(path: Path, key: str) -> Samples:
     with np.load(path, allow_pickle=False) as stored:
         if stored["job"] != key or not np.array_equal(stored["replicate"], span):
             raise ValueError("the file belongs elsewhere")
-        return Samples(span, {str(label): stored[label] for label in stored["names"]})
+        return Samples(span, {str(label): stored[label] for label in stored["names"]}), str(stored.get("version", ""))

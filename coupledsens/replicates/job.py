@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import time
 import uuid
 from collections.abc import Mapping
@@ -10,18 +11,17 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..couplers import Coupler
 from ..digest import digest
 from ..errors import RunError
 from ..functionals import Functional, PathFunction, Paths
-from ..model.description import Model, system_of
+from ..model.description import Model
 from ..model.evaluate import Floats
 from ..simulator.batch import EARLY, LATE, NO_CONTROLS, Batch, ControlWeights
 from ..simulator.clocks import Law
 from ..simulator.engine import Engine
-from ..simulator.launch import Recording, launch
+from ..simulator.launch import Recording, Signals, launch
 from ..simulator.methods import Method
 from ..simulator.problem import EARLY_SHARE, Numerics, Problem
 from ..version import __version__
@@ -55,9 +55,20 @@ class Job:
         parts = points, self.labels, grid, outputs, self.controls.size, self.recorded, self.times.tolist()
         return f"{self.coupler.name}-{digest(*parts)[:16]}"
 
+    @property
+    def length(self) -> float:
+        """The time that a replicate simulates, over all of its paths."""
+        return len(self.points) * self.numerics.t_end
+
+    @property
+    def full_batch(self) -> int:
+        """Batches in multiples of this leave no lane idle."""
+        lanes = parts_of(self)[0].engine.lanes
+        return lanes // math.gcd(lanes, len(self.points))
+
     def largest_batch(self, first: int) -> int:
         """How many replicates from `first` on may form one batch."""
-        variables = len(system_of(self.model).variables)
+        variables = len(self.method.system(self.model).variables)
         recording = _recording(self, first)
         size = 8 * len(self.points) * (32 + variables * (1 + len(recording.sample_times)) + 256 * recording.spike_times)
         most = max(1, int(_BATCH_BYTES / size))
@@ -74,13 +85,14 @@ class Part(NamedTuple):
 
 @functools.lru_cache(maxsize=16)
 def parts_of(job: Job) -> list[Part]:
-    system = system_of(job.model, mean_field=not job.method.noisy)
+    coupler, method, system = job.coupler, job.method, job.method.system(job.model)
     averaged = tuple(dict.fromkeys(system.resolve(text) for output in job.functionals for text in output.averaged))
     sets = tuple({**job.model.parameters, **point} for point in job.points)
-    coupler, method = job.coupler, job.method
-    groups = [sets] if coupler.joint and method.clocked and system.reactions else [(values,) for values in sets]
+    groups = [sets] if method.in_lanes or (coupler.joint and system.reactions) else [(values,) for values in sets]
     clocks = method.algorithm if coupler._law is Law.ANY else coupler
-    problems = [Problem(system, group, clocks, job.numerics, averaged, job.controls) for group in groups]
+    problems = [
+        Problem(system, group, clocks, job.numerics, averaged, job.controls, coupler.common) for group in groups
+    ]
     return [Part(*method.engine_for(problem), 0 if coupler.common else i) for i, problem in enumerate(problems)]
 
 
@@ -90,13 +102,16 @@ def _recording(job: Job, first: int) -> Recording:
     return Recording(np.unique(np.concatenate([[], *wanted])), bool(wanted))
 
 
-def run_batch(job: Job, replicates: range, stop: NDArray[np.bool_]) -> Samples:
+def run_batch(job: Job, replicates: range, signals: Signals) -> Samples:
+    """`signals.progress` has an entry for each part."""
     if job.version != __version__:
         raise RunError(f"a worker has coupledsens {__version__}, and this run needs {job.version}")
     recording, by_path = _recording(job, replicates.start), []
     work, seconds = np.zeros(len(replicates)), 0.0
-    for engine, _, stream in parts_of(job):
-        batch, used = launch(engine, (*job.labels, stream), replicates, recording, stop)
+    for part, (engine, _, stream) in enumerate(parts_of(job)):
+        own = signals._replace(progress=signals.progress[part:])
+        batch, used = launch(engine, (*job.labels, stream), replicates, recording, own)
+        own.progress[0] = 1.0
         began = time.thread_time()
         by_path += [_summarise(job, engine.problem, batch, path) for path in range(batch.paths)]
         work += engine.iteration_cost * batch.monitor.work + 10  # starting a path is not free
@@ -130,6 +145,8 @@ def _summarise(job: Job, problem: Problem, batch: Batch, path: int) -> dict[str,
         }
     arrays["early"] = (early / EARLY_SHARE).astype(np.float32)
     arrays["late"] = (late / (1 - EARLY_SHARE)).astype(np.float32)
+    if job.numerics.stops:
+        arrays["largest_move"] = tally["largest_move"]
     if job.method.goes_negative:
         arrays["deficit"] = tally["deficit"]
     kept = batch.replicates if batch.first_replicate < job.recorded else 0

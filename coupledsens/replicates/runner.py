@@ -6,9 +6,12 @@ cannot be left behind. Batch sizes follow the clock, which is harmless because n
 
 from __future__ import annotations
 
+import itertools
+import math
 import queue
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, CancelledError
 from typing import Any
@@ -17,12 +20,21 @@ import joblib
 import numpy as np
 from tqdm import tqdm
 
-from ..errors import RunError
+from ..compiler.memory import scratch
+from ..errors import InputError, RunError
+from ..model.evaluate import Floats
+from ..simulator.launch import Signals
 from .checkpoint import Checkpoint
-from .job import Job, run_batch
+from .cluster import Cluster
+from .job import Job, parts_of, run_batch
+from .outlook import Outlook
 from .samples import Samples, join
 
 _ATTEMPTS = 4
+
+
+class OutOfTime(Exception):
+    """The deadline passed. The batches that had finished are kept."""
 
 
 class Runner:
@@ -34,14 +46,19 @@ class Runner:
         checkpoint: Checkpoint | None = None,
         progress: bool | None = None,
         batch_size: int | None = None,
-        remote: bool = False,
+        cluster: Cluster | None = None,
     ) -> None:
-        self.workers, self._checkpoint, self._batch_size, self._remote = (workers, checkpoint, batch_size, remote)
+        self._workers, self._checkpoint, self._batch_size, self._cluster = workers, checkpoint, batch_size, cluster
         self._progress = sys.stderr.isatty() if progress is None else progress
-        self._batch_seconds = 1.0 if checkpoint or remote else 0.5
+        self._batch_seconds = 1.0 if checkpoint or cluster else 0.5
+        self.deadline, self.outlook = math.inf, Outlook()  # on the monotonic clock
         self._batches: dict[str, list[Samples]] = {}
         self.work = self.cpu_seconds = 0.0  # of all that has been asked for so far
         self._asked: dict[str, tuple[float, float]] = {}
+
+    @property
+    def workers(self) -> int:
+        return max(self._cluster.threads, 1) if self._cluster else self._workers
 
     def collect(self, job: Job, count: int, label: str = "") -> Samples:
         """The job's first `count` replicates."""
@@ -52,17 +69,18 @@ class Runner:
                 if gaps := self._gaps(job, count):
                     self._compute(job, gaps, count, label)
                 break
-            except Exception as error:
-                lost = isinstance(error, BrokenExecutor | CancelledError) or type(error).__module__.startswith(
-                    "distributed"
-                )
-                if not lost:
-                    raise
+            except (BrokenExecutor, CancelledError) as error:
                 if attempt == _ATTEMPTS - 1:
-                    raise RunError(f"the workers or their scheduler were lost {_ATTEMPTS} times: {error}") from None
+                    raise RunError(f"the workers were lost {_ATTEMPTS} times: {error}") from None
+            except OutOfTime:
+                if partial := self.finished(job):
+                    self._account(job, partial)
+                raise
         samples = self.finished(job)
         assert samples is not None
-        samples = samples.first(count)
+        return self._account(job, samples.first(count))
+
+    def _account(self, job: Job, samples: Samples) -> Samples:
         before = self._asked.get(job.key, (0.0, 0.0))
         now = self._asked[job.key] = max(before, (samples["work"].sum(), samples["cpu_seconds"].sum()))
         self.work, self.cpu_seconds = self.work + now[0] - before[0], self.cpu_seconds + now[1] - before[1]
@@ -107,18 +125,27 @@ class Runner:
                     rate = seen / (sum(batch["cpu_seconds"].sum() for batch in done) + 1e-9)
                     share = left / (2 * self.workers) if self.workers > 1 else left
                     size = int(min(rate * self._batch_seconds, max(share, 0.02 * rate), 16 * seen)) + 1
+                size = -(-size // job.full_batch) * job.full_batch
                 size = min(self._batch_size or size, gap.stop - first, job.largest_batch(first))
                 yield range(first, first + size)
                 first, left = first + size, left - size
 
+    def _locally(self, job: Job, tasks: Iterator[tuple[range, Signals]]) -> Iterator[Samples]:
+        try:
+            parallel = joblib.Parallel(self._workers, prefer="threads", batch_size=1, return_as="generator_unordered")
+        except ValueError:
+            raise InputError(
+                "this joblib backend cannot hand back batches as they finish; use backend='loky' for processes"
+            ) from None
+        return parallel(joblib.delayed(run_batch)(job, *task) for task in tasks)
+
     def _compute(self, job: Job, gaps: list[range], count: int, label: str) -> None:
         stop, failures, batches = np.zeros(1, bool), queue.SimpleQueue[Any](), self._batches[job.key]
-        parallel = joblib.Parallel(
-            n_jobs=-1 if self._remote else self.workers, prefer="threads", batch_size=1, return_as="generator_unordered"
-        )
+        running: dict[range, Floats] = {}
+        done, parts = count - sum(map(len, gaps)), len(parts_of(job))
         bar = tqdm(
             total=count,
-            initial=count - sum(map(len, gaps)),
+            initial=done,
             desc=label,
             unit=" replicates",
             leave=False,
@@ -126,22 +153,36 @@ class Runner:
             disable=not self._progress,
         )
 
+        def tasks() -> Iterator[tuple[range, Signals]]:
+            for span in itertools.takewhile(lambda _: not stop[0], self._spans(job, gaps)):
+                running[span] = scratch(parts)
+                yield span, Signals(stop, running[span])
+
         def work() -> None:
+            nonlocal done
             try:
-                for batch in parallel(joblib.delayed(run_batch)(job, span, stop) for span in self._spans(job, gaps)):
+                for batch in self._cluster.run(job, tasks(), stop) if self._cluster else self._locally(job, tasks()):
+                    if stop[0]:
+                        break
                     if self._checkpoint:
                         self._checkpoint.store(job, batch)
                     batches.append(batch)
+                    del running[batch.replicates]
+                    done += len(batch)
+                    self.outlook.finished(job, batch)
                     bar.update(len(batch))
                 failures.put(None)
             except BaseException as error:
                 failures.put(error)
 
-        # The calling thread only waits, so that it sees Ctrl-C even during one very long path.
+        # The calling thread only waits, so that it sees Ctrl-C and the deadline even during one very long path.
         thread = threading.Thread(target=work, daemon=True)
         thread.start()
         try:
             while thread.is_alive():
+                if time.monotonic() > self.deadline:
+                    raise OutOfTime
+                self.outlook.review(job, count - done, done, running.copy(), self.workers)
                 thread.join(0.1)
         finally:
             stop[0] = True

@@ -18,8 +18,8 @@ from .text import coupling_name, derivative_name, interval_heading
 Panel = Callable[[Axes], None]
 
 # Okabe and Ito's colours, which stay apart under every common colour blindness.
-COLOURS = {"independent": "#555555", "crn": "#E69F00", "crp": "#009E73", "cfd": "#0072B2"}
-_MARKERS = {"independent": "o", "crn": "s", "crp": "^", "cfd": "D"}
+COLOURS = {"independent": "#555555", "crn": "#E69F00", "crp": "#009E73", "cfd": "#0072B2", "aligned": "#D55E00"}
+_MARKERS = {"independent": "o", "crn": "s", "crp": "^", "cfd": "D", "aligned": "P"}
 _OTHER, _NEUTRAL = "#CC79A7", "#33475B"
 _MOST_TRACES = 6
 

@@ -107,7 +107,11 @@ def main_table(result: Record) -> Table:
                 row["elasticity"], (row["elasticity_high"] - row["elasticity_low"]) / 2
             )
         columns |= {"coupling": coupling_name, "step": lambda row: f"{row['step']:g}"}
-        columns["bias removed" if result.table["extrapolated"].all() else "bias"] = _bias
+        columns["bias removed" if result.table["extrapolated"].all() else "bias"] = lambda row: _with_error(
+            row["bias"], row["bias_std_error"]
+        )
+    if "time_step_error" in result.table:
+        columns["time-step error"] = lambda row: _with_error(row["time_step_error"], row["time_step_std_error"])
     columns |= {
         "replicates": lambda row: f"{row['replicates']:,}",
         "CPU s": lambda row: figure(row["cpu_seconds"], 2),
@@ -116,11 +120,8 @@ def main_table(result: Record) -> Table:
     return tabulated(result.table, columns)
 
 
-def _bias(row: Any) -> str:
-    if not row["bias_std_error"] > 0:
-        return figure(row["bias"], 2)
-    error = 10 * row["bias_std_error"]
-    return f"{rounded_to(row['bias'], error)} +- {rounded_to(row['bias_std_error'], error)}"
+def _with_error(value: float, error: float) -> str:
+    return f"{rounded_to(value, 10 * error)} +- {rounded_to(error, 10 * error)}" if error > 0 else figure(value, 2)
 
 
 def levels_table(result: Record) -> Table:

@@ -31,7 +31,13 @@ TALLY = np.dtype(
         ("isi_mean", "f8"),
         ("isi_squares", "f8"),  # about the mean
         ("spanning_isi", "f8"),  # the interval that began in the burn-in and ended after it
+        ("tapered_count", "f8"),  # of intervals, with weights that fade towards both ends of the window
+        ("tapered_sum", "f8"),
+        ("tapered_squares", "f8"),
         ("last_spike", "f8"),
+        ("all_spikes", "i8"),
+        ("aligned_spikes", "i8"),  # how many there were when the streams last restarted
+        ("largest_move", "f8"),  # of the spike variable in a time step
         ("next_sample", "i8"),
         ("next_sample_time", "f8"),
         ("zone", "i8"),
@@ -44,6 +50,7 @@ STATUS = np.dtype(
         ("fault", "i8"),
         ("index", "i8"),
         ("row", "i8"),
+        ("compartment", "i8"),
         ("time", "f8"),
         ("value", "f8"),
         ("work", "i8"),
@@ -108,6 +115,7 @@ class Monitor(NamedTuple):
 
     max_jumps: int
     stop: NDArray[np.bool_]  # set from another thread
+    progress: Floats  # the share of the batch that is done, read from another thread
     status: Records
     work: Ints  # iterations, by replicate
 
@@ -131,6 +139,7 @@ class Batch(NamedTuple):
     replicates: int
     paths: int  # rows per replicate
     spike_variable: int  # -1 for none
+    realigns: bool  # the streams restart at each spike
     tolerance: float
     schedule: Schedule
     monitor: Monitor
@@ -153,6 +162,7 @@ def patrol(batch: Batch, row: int, t: float) -> bool:
     status = batch.monitor.status[0]
     if batch.monitor.stop[0]:
         return fail(batch, Fault.STOPPED, row, 0, t, 0.0)
+    batch.monitor.progress[0] = (row // batch.paths + t / batch.schedule.ends[-1]) / batch.replicates
     status.patrols += 1
     done, elapsed = status.patrols * PATROL, t - status.patrolled_at
     status.patrolled_at = t

@@ -36,6 +36,9 @@ class Clocks(ABC):
     marked: ClassVar[bool] = False
     """Whether `tick` needs its uniform mark and the propensities at the time of the tick."""
 
+    realigns: ClassVar[bool] = False
+    """Whether a path's streams restart at each of its spikes. It is for paths that run alone."""
+
     _law: ClassVar[Law | None] = None
 
     def __init_subclass__(cls) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
+from ..model.system import System
 from .batch import Batch
 from .clocks import Law
 from .problem import Problem
@@ -25,8 +26,18 @@ class Engine(ABC):
     iteration_cost: float
     """Of one turn of its loop, in units of about one jump of a fast engine."""
 
+    lanes: int = 1
+    """How many paths it takes at once."""
+
+    draws_start: ClassVar[bool] = False
+    """Whether it draws the channels' initial states itself."""
+
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
+
+    def place_of(self, compartment: int) -> tuple[System, str]:
+        """The system to which a fault's index refers, and words for where that is."""
+        return self.problem.system, ""
 
     @abstractmethod
     def simulate(self, batch: Batch) -> float:

@@ -28,13 +28,14 @@ class Events(NamedTuple):
     table: Records  # first and last delimit the event's assignments
     targets: Ints
     continuous: int
-    was_true: Floats  # by path and event
+    was_true: Floats  # by slot and event
     triggers: Floats
     values: Floats
     captured: Floats
 
 
-def events_of(problem: Problem) -> Events:
+def events_of(problem: Problem, slots: int) -> Events:
+    """`slots` is how many paths run at once."""
     system = problem.system
     targets: list[int] = []
     rows: list[Any] = []
@@ -48,7 +49,7 @@ def events_of(problem: Problem) -> Events:
         table=aligned(np.array(rows, _EVENT)),
         targets=np.array(targets, np.int64),
         continuous=len(system.derivatives),
-        was_true=scratch((problem.paths, len(rows))),
+        was_true=scratch((slots, len(rows))),
         triggers=scratch(len(rows)),
         values=scratch(len(targets)),
         captured=scratch(len(targets)),
@@ -57,22 +58,22 @@ def events_of(problem: Problem) -> Events:
 
 @compiled
 def reset_events(events: Events) -> None:
-    for path in range(len(events.was_true)):
+    for slot in range(len(events.was_true)):
         for index in range(len(events.table)):
-            events.was_true[path, index] = not events.table[index].at_start
+            events.was_true[slot, index] = not events.table[index].at_start
 
 
 @compiled
-def fire_events(events: Events, batch: Batch, row: int, path: int, epoch: int, t: float) -> int:
+def fire_events(events: Events, batch: Batch, row: int, slot: int, epoch: int, t: float) -> int:
     """Fire due events in the order listed, and those that they set off. Returns how many; -1 after a fault."""
     for fired in range(MOST_AT_ONCE):
-        constants = at(events.constants, epoch, path)
+        constants = at(events.constants, epoch, row % batch.paths)
         call(events.function, t, at(batch.state, row), constants, at(events.triggers, 0), at(events.values, 0))
         due = -1
         for index in range(len(events.table) - 1, -1, -1):
             event, is_true = events.table[index], events.triggers[index] != 0.0
-            rising = is_true and not events.was_true[path, index]
-            events.was_true[path, index] = is_true
+            rising = is_true and not events.was_true[slot, index]
+            events.was_true[slot, index] = is_true
             event.waiting = rising or (event.waiting != 0 and (is_true or event.persistent != 0))
             if rising or not event.values_from_trigger:
                 for i in range(event.first, event.last):

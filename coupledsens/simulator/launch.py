@@ -14,7 +14,6 @@ from ..model.initial import Start
 from .batch import STATUS, TALLY, Batch, Fault, Martingales, Monitor, Observed, Schedule
 from .engine import Engine
 from .events import MOST_AT_ONCE
-from .problem import Problem
 from .streams import start_uniforms, stream_key
 
 _START, _CLOCKS = 0, 1
@@ -22,6 +21,13 @@ _START, _CLOCKS = 0, 1
 
 class Stopped(Exception):
     """The stop flag ended a batch."""
+
+
+class Signals(NamedTuple):
+    """Shared with the thread that waits."""
+
+    stop: NDArray[np.bool_]
+    progress: Floats
 
 
 class Recording(NamedTuple):
@@ -34,24 +40,26 @@ def launch(
     labels: tuple[int, ...],
     replicates: range,
     recording: Recording,
-    stop: NDArray[np.bool_],
+    signals: Signals,
     spike_capacity: int = 256,
 ) -> tuple[Batch, float]:
     """The finished paths and their CPU time. `labels` start with the seed, and select the streams."""
     problem = engine.problem
     numerics, rows = problem.numerics, len(replicates) * problem.paths
-    state = np.stack([_draw(start, labels, replicates) for start in problem.starts], axis=1).reshape(rows, -1)
+    starts = [start._replace(populations=()) if engine.draws_start else start for start in problem.starts]
+    state = np.stack([_draw(start, labels, replicates) for start in starts], axis=1).reshape(rows, -1)
     tally = scratch(rows, TALLY)
-    tally["threshold"], tally["rearm"] = numerics.spike_threshold, numerics.spike_rearm
+    tally["threshold"], tally["rearm"] = np.tile(problem.spike_levels, (len(replicates), 1)).T
     batch = Batch(
         key=stream_key(*labels, _CLOCKS),
         first_replicate=replicates.start,
         replicates=len(replicates),
         paths=problem.paths,
         spike_variable=problem.spike_variable,
+        realigns=problem.clocks.realigns,
         tolerance=numerics.tolerance,
         schedule=Schedule(problem.ends, problem.phases, numerics.burn_in, numerics.early_end, recording.sample_times),
-        monitor=Monitor(numerics.max_jumps, stop, scratch(1, STATUS), scratch(len(replicates), np.int64)),
+        monitor=Monitor(numerics.max_jumps, *signals, scratch(1, STATUS), scratch(len(replicates), np.int64)),
         state=aligned(state),
         observed=Observed(
             tally=tally,
@@ -69,9 +77,9 @@ def launch(
     if batch.monitor.status[0]["fault"] == Fault.STOPPED:
         raise Stopped
     if batch.monitor.status[0]["fault"]:
-        raise RunError(_explain(problem, batch, labels[0]))
+        raise RunError(_explain(engine, batch, labels[0]))
     if recording.spike_times and batch.observed.tally["spikes"].max() > spike_capacity:
-        return launch(engine, labels, replicates, recording, stop, int(batch.observed.tally["spikes"].max()))
+        return launch(engine, labels, replicates, recording, signals, int(batch.observed.tally["spikes"].max()))
     return batch, seconds
 
 
@@ -93,9 +101,10 @@ def _draw(start: Start, labels: tuple[int, ...], replicates: range) -> Floats:
     return state
 
 
-def _explain(problem: Problem, batch: Batch, seed: int) -> str:
-    status, system = batch.monitor.status[0], problem.system
+def _explain(engine: Engine, batch: Batch, seed: int) -> str:
+    status = batch.monitor.status[0]
     index, value, limit = int(status["index"]), float(status["value"]), batch.monitor.max_jumps
+    system, place = engine.place_of(int(status["compartment"]))
     match Fault(status["fault"]):
         case Fault.PROPENSITY:
             state = f"turned negative ({value:.3g})" if value < 0 else f"became {value}"
@@ -131,4 +140,4 @@ def _explain(problem: Problem, batch: Batch, seed: int) -> str:
         case _:
             cause = f"the time stepping of {system.variables[index]} became unstable; lower --time-step"
     replicate = batch.first_replicate + int(status["row"]) // batch.paths
-    return f"{cause} (at t = {status['time']:.6g}, replicate {replicate}, seed {seed})"
+    return f"{cause}{place} (at t = {status['time']:.6g}, replicate {replicate}, seed {seed})"

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
+from ..model.description import Model, system_of
+from ..model.system import System
 from .algorithms import Fastest, Gillespie, RandomTimeChange
 from .clocks import Clocks
 from .engine import Engine, Unsuited
-from .general.engine import General, PiecewiseConstant
-from .general.mean_field import MeanField
+from .general.engine import General, MeanField, PiecewiseConstant
 from .membrane.tabulated import Tabulated
 from .membrane.thinning import Thinning
 from .network.direct import Direct
 from .problem import Problem
-from .stepping.langevin import Langevin
+from .stepping.engine import Drift, Langevin, Stepped
 from .stepping.last_level import LastLevel
 from .stepping.leaping import Leaping
 from .stepping.shielded import Shielded
@@ -24,9 +25,9 @@ class Method:
     name: str
     engines: tuple[type[Engine], ...]  # the fastest first; the last takes whatever the method can do
     algorithm: Clocks = field(default_factory=RandomTimeChange, compare=False)  # where the coupler leaves it open
-    couplings: tuple[str, ...] = ("independent", "crn", "crp", "cfd")
+    couplings: tuple[str, ...] = ("independent", "crn", "crp", "cfd", "aligned")
     approximate: bool = False
-    clocked: bool = True  # if not, all that is left of a coupling is whether streams are shared
+    in_lanes: bool = False  # paths step side by side, and a coupling only says which streams they share, and until when
     noisy: bool = True
     events: bool = True
     control_variates: bool = False
@@ -34,6 +35,10 @@ class Method:
     shields: bool = False
     goes_negative: bool = False
     levels: bool = False  # it sums levels, and so gives means only
+    on_cable: Method | None = None  # what takes its place in a cell with a morphology
+
+    def system(self, model: Model) -> System:
+        return system_of(model, mean_field=not self.noisy, expanded=not self.in_lanes)
 
     def engine_for(self, problem: Problem) -> tuple[Engine, dict[str, str]]:
         """The fastest engine that applies, and why each faster one does not."""
@@ -48,27 +53,30 @@ class Method:
         return last(problem), passed_over
 
 
-_NO_SPLIT = ("independent", "crn", "crp")
+_CLOCKED, _SHARED = ("independent", "crn", "crp", "aligned"), ("independent", "crn", "aligned")
+_STEPPED = Method("stepped", (Stepped,), couplings=_SHARED, approximate=True, in_lanes=True, fewest_steps=200)
+_MEAN_FIELD_CABLE = replace(_STEPPED, name="mean-field", noisy=False)
 METHODS = {
     method.name: method
     for method in (
         Method("exact", (Direct, Thinning, Tabulated, General), Fastest(), control_variates=True),
-        Method("rtc", (Tabulated, General), couplings=("independent", "crp", "cfd"), control_variates=True),
+        Method("rtc", (Tabulated, General), couplings=("independent", "crp", "cfd", "aligned"), control_variates=True),
         Method("gillespie", (Tabulated, General), Gillespie(), ("independent", "crn"), control_variates=True),
-        Method("mean-field", (MeanField,), approximate=True, clocked=False, noisy=False),
-        Method("piecewise-constant", (PiecewiseConstant,), couplings=_NO_SPLIT, approximate=True),
-        Method("shielded", (Shielded,), approximate=True, events=False, fewest_steps=200, shields=True),
+        _STEPPED,
+        Method("mean-field", (MeanField,), approximate=True, noisy=False, on_cable=_MEAN_FIELD_CABLE),
+        Method("piecewise-constant", (PiecewiseConstant,), couplings=_CLOCKED, approximate=True),
         Method(
-            "langevin",
-            (Langevin,),
-            couplings=_NO_SPLIT[:2],
+            "shielded",
+            (Shielded,),
+            couplings=(*_CLOCKED[:3], "cfd"),
             approximate=True,
-            clocked=False,
             events=False,
             fewest_steps=200,
-            goes_negative=True,
+            shields=True,
         ),
+        replace(_STEPPED, name="langevin", engines=(Langevin,), goes_negative=True),
         Method("multilevel", (General,), fewest_steps=8, levels=True),
     )
 }
 LEAP, EXACT_AND_LEAP = Method("leap", (Leaping,)), Method("exact-and-leap", (LastLevel,))  # the kinds of level
+DRIFT = replace(_STEPPED, name="drift", engines=(Drift,))

@@ -9,11 +9,13 @@ from .batch import Batch, Fault, fail
 from .controls import settle
 from .streams import Words, seed
 
+_TAPER = 1 / 6  # of the window, at each end
+
 
 @compiled
 def begin_replicate(batch: Batch, replicate: int, streams: Words) -> int:
     """Seed the streams and clear the tallies. Returns the replicate's first row."""
-    seed(streams, batch.key, batch.first_replicate + replicate)
+    seed(streams, batch.key, batch.first_replicate + replicate, 0)
     status = batch.monitor.status[0]
     status.work, status.patrols, status.patrolled_at = 0, 0, 0.0
     for row in range(replicate * batch.paths, (replicate + 1) * batch.paths):
@@ -63,8 +65,15 @@ def record_spike(batch: Batch, row: int, t: float) -> None:
     tally = batch.observed.tally[row]
     interval = t - tally.last_spike
     tally.armed, tally.last_spike = 0, t
-    if t < batch.schedule.burn_in:
+    tally.all_spikes += 1
+    start, end = batch.schedule.burn_in, batch.schedule.ends[-1]
+    if t < start:
         return
+    if tally.all_spikes > 1:
+        weight = min(1.0, min(t - start, end - t) / (_TAPER * (end - start)))
+        tally.tapered_count += weight
+        tally.tapered_sum += weight * interval
+        tally.tapered_squares += weight * interval * interval
     if tally.spikes == 0:
         tally.first_spike, tally.spanning_isi = t, interval
     else:  # Welford's update
@@ -75,6 +84,21 @@ def record_spike(batch: Batch, row: int, t: float) -> None:
         batch.observed.spike_times[row, tally.spikes] = t
     tally.spikes += 1
     tally.early_spikes += t < batch.schedule.early_end
+
+
+@inlined
+def must_realign(batch: Batch, row: int) -> bool:
+    """True once after each spike, if the coupler restarts the streams there."""
+    tally = batch.observed.tally[row]
+    if not batch.realigns or tally.aligned_spikes == tally.all_spikes:
+        return False
+    tally.aligned_spikes = tally.all_spikes
+    return True
+
+
+@compiled
+def realign(batch: Batch, row: int, streams: Words) -> None:
+    seed(streams, batch.key, batch.first_replicate + row // batch.paths, batch.observed.tally[row].all_spikes)
 
 
 @inlined

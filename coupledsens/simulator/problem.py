@@ -10,16 +10,20 @@ import numpy as np
 
 from ..compiler.program import Program, by_epoch
 from ..errors import InputError
-from ..model.breakpoints import breakpoints
+from ..model.breakpoints import breakpoints, margins, widen_equalities
+from ..model.calculus import derivative_along
 from ..model.evaluate import Floats, Ints, tabulate
-from ..model.expression import ZERO, Expr
+from ..model.expression import ONE, ZERO, Expr, name
 from ..model.initial import Start, initial_law
+from ..model.magnitudes import magnitudes
+from ..model.parser import quoted
 from ..model.system import System
-from ..model.timing import Timing
+from ..model.timing import Timing, switch_times, time_switches
 from .batch import NO_CONTROLS, ControlWeights, Stoichiometry
 from .clocks import Clocks
 
 EARLY_SHARE = 0.125  # of the measured window
+_INSTANT = "#instant"  # the name of a time too short to matter
 
 
 @dataclass(frozen=True)
@@ -32,9 +36,11 @@ class Numerics:
     fast_paths: bool
     random_transitions: tuple[str, ...] | None
     spike_variable: str | None
-    spike_threshold: float
-    spike_rearm: float
-    refinements: int = 0  # multilevel: how often the tau-leap step of the first path is refined
+    spike_threshold: float | str  # a number, or an expression of parameters
+    spike_rearm: float | str
+    refinements: int = 0  # how often the time step is cut: by four for a multilevel path, otherwise by two
+    merges_noise: bool = False  # each step reads the noise of two steps of a path with one refinement
+    stops: tuple[float, ...] = ()  # further times at which an epoch ends
 
     @property
     def early_end(self) -> float:
@@ -47,14 +53,17 @@ class Code:
     def __init__(self, system: System, averaged: tuple[Expr, ...]) -> None:
         derivatives = list(system.derivatives.values())
         propensities = [reaction.propensity for reaction in system.reactions]
-        triggers = [event.trigger for event in system.events]
         assigned = [value for event in system.events for value in event.assignments.values()]
-        watched = [*derivatives, *averaged, *propensities, *triggers]
-        self.timing = Timing([*watched, *assigned], system.variables)
         self.flowing = frozenset(label for label, slope in system.derivatives.items() if slope is not ZERO)
+        velocity = {"t": ONE, **system.derivatives}
+        self.timing = Timing([event.trigger for event in system.events], system.variables)
+        self.triggers = [widen_equalities(e.trigger, self.moves, velocity, name(_INSTANT)) for e in system.events]
+        self.watched = watched = [*derivatives, *averaged, *propensities, *self.triggers]
+        self.timing = Timing([*watched, *assigned], system.variables)
         self.moves_between_jumps = bool(self.flowing) or any(map(self.moves, watched))
         sharp, smooth = breakpoints(watched, self.moves)
-        self.breakpoints = sharp + smooth
+        self.breakpoints, self.margins = sharp + smooth, margins(watched, self.moves)
+        approaches = [derivative_along(margin, velocity) for margin in self.margins]
         # A breakpoint that is linear in t, such as the centre of a timed peak, ends an epoch too.
         self.edges = Timing([*watched, *assigned, *self.breakpoints], system.variables).edges
         self.program = Program(
@@ -63,8 +72,8 @@ class Code:
             {
                 "rates": ([*derivatives, *averaged], propensities),
                 "averaged": (averaged, []),
-                "breakpoints": (self.breakpoints, []),
-                "events": (triggers, assigned),
+                "breakpoints": (self.breakpoints, [*self.margins, *approaches]),
+                "events": (self.triggers, assigned),
             },
         )
 
@@ -83,6 +92,13 @@ class Problem:
     numerics: Numerics
     averaged: tuple[Expr, ...] = ()
     controls: ControlWeights = NO_CONTROLS
+    common: bool = True  # whether paths that run side by side share their streams
+
+    def __post_init__(self) -> None:
+        instant = {_INSTANT: 1e-9 * self.numerics.t_end}
+        object.__setattr__(
+            self, "parameter_sets", tuple(self.system.complete(v) | instant for v in self.parameter_sets)
+        )
 
     @property
     def paths(self) -> int:
@@ -107,11 +123,29 @@ class Problem:
         """When each epoch ends. With events, each edge also gets an epoch of no length, for `t == 5`."""
         numerics = self.numerics
         edges = [tabulate(self.code.edges, values) for values in self.parameter_sets]
+        for switch in time_switches(self.code.watched, self.system.variables) if numerics.time_step else ():
+            edges += [switch_times(switch, values, numerics.t_end) for values in self._distinct_sets(switch)]
         times = np.concatenate(
-            [*edges, self.controls.slices, [0, numerics.burn_in, numerics.early_end, numerics.t_end]]
+            [*edges, numerics.stops, self.controls.slices, [0, numerics.burn_in, numerics.early_end, numerics.t_end]]
         )
         times = np.unique(times[(times >= 0) & (times <= numerics.t_end)])
         return np.repeat(times, 2)[1:] if self.system.events else times[1:]
+
+    def _distinct_sets(self, formula: Expr) -> list[Mapping[str, float]]:
+        used = sorted(formula.names - {"t"})
+        return list({tuple(values[label] for label in used): values for values in self.parameter_sets}.values())
+
+    @functools.cached_property
+    def magnitudes(self) -> Floats:
+        """Of each continuous variable and each averaged expression."""
+        times = np.union1d(self.middles, self.numerics.t_end * np.linspace(0.01, 0.99, 7))
+        return magnitudes(self.system, self.parameter_sets[0], times, self.averaged)
+
+    @property
+    def spike_levels(self) -> Floats:
+        """Each path's threshold and re-arm level."""
+        levels = self.numerics.spike_threshold, self.numerics.spike_rearm
+        return np.array([spike_levels(self.system, *levels, values) for values in self.parameter_sets])
 
     @functools.cached_property
     def middles(self) -> Floats:
@@ -136,9 +170,17 @@ class Problem:
     @property
     def spike_variable(self) -> int:
         label = self.numerics.spike_variable
+        label = label and (self.system.resolve(quoted(label)).name or label)  # two sites may be one compartment
         if label is not None and label not in self.system.variables:
             raise InputError(f"spikes are found on a continuous variable or a count, and {label!r} is neither")
         return -1 if label is None else self.system.variables.index(label)
+
+
+def spike_levels(system: System, threshold: float | str, rearm: float | str, values: Mapping[str, float]) -> Floats:
+    levels = tabulate([system.resolve(threshold), system.resolve(rearm)], values)
+    if not levels[1] <= levels[0]:
+        raise InputError(f"the re-arm level, {levels[1]:g}, must not be above the spike threshold, {levels[0]:g}")
+    return levels
 
 
 def change_matrix(system: System) -> Floats:

@@ -43,15 +43,21 @@ def start_uniforms(key: Words, replicates: range, count: int) -> Floats:
     return ((words >> 12) + 0.5) * 2.0**-52
 
 
+@inlined
+def seed_word(key: int, replicate: int, clock: int, spikes: int) -> int:
+    return _scramble(_scramble(key + replicate * _GOLDEN) + (clock + (spikes << 32)) * _GOLDEN)
+
+
 @compiled
-def seed(streams: Words, key: Words, replicate: int) -> None:
+def seed(streams: Words, key: Words, replicate: int, spikes: int) -> None:
+    """`spikes` tells apart the restarts of an aligned path."""
     for clock in range(len(streams)):
         for word in range(4):
-            streams[clock, word] = _scramble(_scramble(key[word] + replicate * _GOLDEN) + clock * _GOLDEN)
+            streams[clock, word] = seed_word(key[word], replicate, clock, spikes)
 
 
 @inlined
-def _bits(streams: Words, clock: int) -> Any:
+def random_bits(streams: Words, clock: int) -> Any:
     a, b, c, d = streams[clock, 0], streams[clock, 1], streams[clock, 2], streams[clock, 3]
     mixed = a + d
     c, d = c ^ a, d ^ b
@@ -68,7 +74,7 @@ def _fraction(bits: Any) -> float:
 @inlined
 def uniform(streams: Words, clock: int) -> float:
     """Uniform on [0, 1)."""
-    return _fraction(_bits(streams, clock))
+    return _fraction(random_bits(streams, clock))
 
 
 def _ziggurat(edge: float, area: float, density: Callable[[float], float], inverse: Callable[[float], float]) -> Floats:
@@ -80,9 +86,6 @@ def _ziggurat(edge: float, area: float, density: Callable[[float], float], inver
 
 
 _EXPONENTIAL = _ziggurat(7.69711747013105, 0.003949659822581557, lambda x: math.exp(-x), lambda y: -math.log(y))
-_NORMAL = _ziggurat(
-    3.654152885361009, 0.004928673233974658, lambda x: math.exp(-x * x / 2), lambda y: math.sqrt(-2 * math.log(y))
-)
 
 
 @inlined
@@ -94,7 +97,7 @@ def _under(layers: Floats, layer: int, fraction: float, density: float) -> bool:
 def exponential(streams: Words, clock: int) -> float:
     passed = 0.0
     while True:
-        bits = _bits(streams, clock)
+        bits = random_bits(streams, clock)
         layer = bits & (_LAYERS - 1)
         x = _fraction(bits) * _EXPONENTIAL[layer, 0]
         if x < _EXPONENTIAL[layer + 1, 0]:
@@ -103,22 +106,6 @@ def exponential(streams: Words, clock: int) -> float:
             passed += _EXPONENTIAL[1, 0]
         elif _under(_EXPONENTIAL, layer, uniform(streams, clock), math.exp(-x)):
             return passed + x
-
-
-@inlined
-def normal(streams: Words, clock: int) -> float:
-    while True:
-        bits = _bits(streams, clock)
-        layer = bits & (_LAYERS - 1)
-        x = (2.0 * _fraction(bits) - 1.0) * _NORMAL[layer, 0]
-        if abs(x) < _NORMAL[layer + 1, 0]:
-            return x
-        while layer == 0:
-            beyond = -math.log1p(-uniform(streams, clock)) / _NORMAL[1, 0]
-            if -2.0 * math.log1p(-uniform(streams, clock)) > beyond * beyond:
-                return math.copysign(_NORMAL[1, 0] + beyond, x)
-        if _under(_NORMAL, layer, uniform(streams, clock), math.exp(-0.5 * x * x)):
-            return x
 
 
 @compiled

@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 
 import coupledsens as cs
 from coupledsens.compiler.program import Program
-from coupledsens.model.algebra import remove_singularities
 from coupledsens.model.evaluate import tabulate
 from coupledsens.model.intervals import enclose
 from coupledsens.model.parser import ARITY, parse
 from coupledsens.model.printer import unparse
+from coupledsens.model.singularities import remove_singularities
 from tests.helpers import flow
 
 

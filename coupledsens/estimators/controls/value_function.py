@@ -79,7 +79,7 @@ def _with_arming(experiment: Experiment, samples: Samples, times: Floats) -> _Tr
     spikes = np.array([np.searchsorted(own, times, side="right") for own in by_path])
     level = paths[..., experiment.system.variables.index(str(experiment.numerics.spike_variable))]
     # Armed: seen below the re-arm level since the last spike.
-    armed = np.maximum.accumulate(np.where(level < experiment.numerics.spike_rearm, spikes, 0), axis=1) == spikes
+    armed = np.maximum.accumulate(np.where(level < experiment.spike_levels[1], spikes, 0), axis=1) == spikes
     if len(found) < len(paths):
         return None
     return _Training(paths, times, armed.astype(np.int64).ravel(), len(paths) * times[-1] / len(found))
@@ -87,12 +87,11 @@ def _with_arming(experiment: Experiment, samples: Samples, times: Floats) -> _Tr
 
 def _fit(experiment: Experiment, hats: HatFunctions, training: _Training, spiking: int) -> Floats:
     """Coefficients of the mean wait, the mean squared wait and the phase, with time in mean intervals."""
-    system, numerics, armed = experiment.system, experiment.numerics, training.armed
+    system, (threshold, rearm), armed = experiment.system, experiment.spike_levels, training.armed
     states, flowing = training.paths.reshape(len(armed), -1), len(system.derivatives)
     values = {**experiment.model.parameters, **dict(zip(system.variables, states.T, strict=True))}
     values["t"] = np.tile(training.times, len(training.paths))
-    formulas = [*system.derivatives.values(), *(reaction.propensity for reaction in system.reactions)]
-    rates = np.nan_to_num(tabulate(formulas, values, armed.shape)) * training.interval
+    rates = np.nan_to_num(tabulate(system.rates(), values, armed.shape)) * training.interval
     # No variable may move more than a few percent of its range in the step that stands in for its derivative.
     reach = 0.08 * np.ptp(states[:, :flowing], axis=0) / (abs(rates[:, :flowing]) + 1e-300)
     step = np.min(reach, axis=1, initial=_FLOW_STEP, where=reach > 0)
@@ -103,8 +102,8 @@ def _fit(experiment: Experiment, hats: HatFunctions, training: _Training, spikin
 
     generator, at_spikes, spike_rate = 0 * now, 0 * now, np.zeros(len(armed))
     for rate, later in moves:
-        spikes = (armed == 1) & (later[:, spiking] >= numerics.spike_threshold)
-        after = hats(later, np.where(spikes, 0, armed | (later[:, spiking] < numerics.spike_rearm)))
+        spikes = (armed == 1) & (later[:, spiking] >= threshold)
+        after = hats(later, np.where(spikes, 0, armed | (later[:, spiking] < rearm)))
         generator += diags_array(rate) @ (after - now)
         at_spikes += diags_array(rate * spikes) @ after
         spike_rate += rate * spikes

@@ -11,7 +11,7 @@ import math
 from typing import ClassVar
 
 from ...compiler.kernel import Kernel, compiled, inlined
-from ..batch import Batch, Fault, carry_on, fail, fill
+from ..batch import Batch, Fault, carry_on, copy_row, fail, fill
 from ..clocks import run_steadily, spend, tick, wind
 from ..controls import controlled, enter_zone
 from ..dormand_prince import STAGES, quartic, solve, turning_point, value
@@ -21,6 +21,8 @@ from ..observer import (
     begin_replicate,
     end_replicate,
     follow_jump,
+    must_realign,
+    realign,
     record_spike,
     sample_due,
     spike_level,
@@ -29,7 +31,8 @@ from ..observer import (
     threshold,
 )
 from ..problem import Problem
-from .integrator import Group, copy_stage, evaluate_now, group_of, reset, take_step
+from .group import Group, evaluate_now, group_of, reset
+from .integrator import copy_stage, take_step
 
 
 class General(Engine):
@@ -46,6 +49,14 @@ class General(Engine):
 
     def simulate(self, batch: Batch) -> float:
         return _simulate(group_of(self.problem, batch, batch.paths, self.holds_propensities))
+
+
+class MeanField(General):
+    name = "mean field"
+
+    def simulate(self, batch: Batch) -> float:
+        """Errors in phase add up over many spikes, so the tolerance is a hundred times finer."""
+        return super().simulate(batch._replace(tolerance=max(1e-2 * batch.tolerance, 1e-13)))
 
 
 class PiecewiseConstant(General):
@@ -98,6 +109,9 @@ def advance(group: Group, epoch: int, until: float) -> bool:
         now.t = until if elapsed >= longest else now.t + elapsed
         if clock >= 0 and not _jump(group, clock):
             return False
+        if must_realign(batch, now.row):
+            realign(batch, now.row, group.clocks.streams)
+            wind(group.clocks)
 
 
 @inlined
@@ -138,8 +152,8 @@ def _flow(group: Group, longest: float) -> tuple[int, float]:
     if first < 0 and now.evaluated:  # the last stage is the first of the next step
         copy_stage(group, STAGES - 1, 0)
         for path in range(group.moving):
-            for i in range(group.marks.shape[2]):
-                group.marks[0, path, i] = group.marks[1, path, i]
+            copy_row(group.marks[1, path], group.marks[0, path])
+            copy_row(group.margins[1, path], group.margins[0, path])
     return first, h * fraction
 
 

@@ -3,144 +3,40 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from ...compiler.kernel import compiled, inlined
-from ...compiler.memory import scratch
-from ...compiler.operations import at, call
-from ...model.evaluate import Floats
-from ..batch import Batch, Fault, Records, Stoichiometry, copy_row, fail, fill
-from ..clocks import Clockwork, clockwork, find_intensities
+from ..batch import Fault, copy_row, fail
 from ..dormand_prince import NODES, STAGES, TABLEAU, local_error, quartic, value
-from ..events import Events, events_of
-from ..problem import Problem, sparse
+from .group import Group, evaluate_stage, propensities_valid, read_breakpoints, relative_error
+from .rosenbrock import attempt_implicitly, choose_method
 
-_NOW = np.dtype([("t", "f8"), ("step", "f8"), ("epoch", "u4"), ("row", "u4"), ("evaluated", "i8")])
 _EPSILON = float(np.finfo(float).eps)
 _PATIENCE = 16  # attempts at one step, after which each at least halves it
 
 
-class Group(NamedTuple):
-    """Paths that advance together under one set of clocks."""
-
-    batch: Batch
-    clocks: Clockwork
-    events: Events
-    stoichiometry: Stoichiometry
-    rates: int
-    breakpoints: int
-    constants: Floats
-    continuous: int
-    moving: int  # the paths after these are tau-leap paths, which only lend their held propensities
-    holding: bool  # the piecewise-constant approximation: propensities change only at jumps
-    flows: bool
-    now: Records
-    flow: Floats  # by stage and path: the derivatives, then the averaged expressions
-    propensity: Floats
-    intensity: Floats
-    held: Floats
-    trial: Floats  # the state at which rates are evaluated
-    scale: Floats  # the largest size so far of each entry of `flow`'s integrals, for relative errors
-    marks: Floats  # the breakpoints at the start of the step, and at a trial point
-
-
-def group_of(problem: Problem, batch: Batch, moving: int, holding: bool = False) -> Group:
-    system, code, paths = problem.system, problem.code, problem.paths
-    clocks = clockwork(problem.clocks, paths, len(system.reactions))
-    flows = len(system.derivatives) + len(problem.averaged)
-    propensity = scratch((STAGES, paths, len(system.reactions)))
-    return Group(
-        batch=batch,
-        clocks=clocks,
-        events=events_of(problem),
-        stoichiometry=sparse(problem.changes),
-        rates=code.program.address("rates"),
-        breakpoints=code.program.address_if_needed("breakpoints"),
-        constants=problem.constants,
-        continuous=len(system.derivatives),
-        moving=moving,
-        holding=holding,
-        flows=code.moves_between_jumps,
-        now=scratch(1, _NOW),
-        flow=scratch((STAGES, paths, flows)),
-        propensity=propensity,
-        intensity=propensity if clocks.per_reaction else scratch((STAGES, 1, len(clocks.remaining))),
-        held=scratch((paths, len(system.reactions))),
-        trial=scratch((paths, len(system.variables))),
-        scale=scratch((paths, flows)),
-        marks=scratch((2, paths, len(code.breakpoints))),
-    )
-
-
-@compiled
-def reset(group: Group, row: int) -> None:
-    now = group.now[0]
-    now.t, now.step, now.row = 0.0, 1e-3 * group.batch.schedule.ends[-1], row
-    for path in range(group.moving):
-        fill(group.held[path], math.nan)
-        for i in range(group.scale.shape[1]):
-            size = abs(group.batch.state[row + path, i]) if i < group.continuous else 0.0
-            group.scale[path, i] = size if size > 0.0 else 1e-6
-
-
-@inlined
-def _evaluate(group: Group, stage: int, t: float) -> None:
-    for path in range(group.moving):
-        constants, propensity = (at(group.constants, group.now[0].epoch, path), at(group.propensity, stage, path))
-        call(group.rates, t, at(group.trial, path), constants, at(group.flow, stage, path), propensity)
-    for path in range(0 if group.holding else group.moving, len(group.held)):
-        for k in range(group.held.shape[1]):
-            if math.isnan(group.held[path, k]):  # released by a jump
-                group.held[path, k] = group.propensity[stage, path, k]
-            group.propensity[stage, path, k] = group.held[path, k]
-    if not group.clocks.per_reaction:
-        find_intensities(group.clocks, group.propensity, stage, group.intensity)
-
-
-@compiled
-def evaluate_now(group: Group) -> bool:
-    """Fill the first stage from the present state."""
-    now = group.now[0]
-    for path in range(group.moving):
-        for i in range(group.trial.shape[1]):
-            group.trial[path, i] = group.batch.state[now.row + path, i]
-    _evaluate(group, 0, now.t)
-    _read_breakpoints(group, 0, now.t)
-    now.evaluated = True
-    return _propensities_valid(group, 0, True)
-
-
-@inlined
-def _propensities_valid(group: Group, stage: int, report: bool) -> bool:
-    now, rounding = group.now[0], -1e-9 / group.batch.schedule.ends[-1]
-    for path in range(group.moving):
-        for k in range(group.propensity.shape[2]):
-            rate = group.propensity[stage, path, k]
-            if not rounding <= rate < math.inf:
-                return report and fail(group.batch, Fault.PROPENSITY, now.row + path, k, now.t, rate)
-    return True
-
-
-@inlined
-def _read_breakpoints(group: Group, slot: int, t: float) -> None:
-    if group.breakpoints:
-        for path in range(group.moving):
-            marks = at(group.marks, slot, path)
-            call(
-                group.breakpoints, t, at(group.trial, path), at(group.constants, group.now[0].epoch, path), marks, marks
-            )
-
-
 @inlined
 def _passed_breakpoint(group: Group, t: float) -> bool:
-    _read_breakpoints(group, 1, t)
+    read_breakpoints(group, 1, t)
     passed = False
     for path in range(group.moving):
         for i in range(group.marks.shape[2]):
             passed |= abs(group.marks[1, path, i] - group.marks[0, path, i]) >= 1.0
     return passed
+
+
+@inlined
+def _may_have_grazed(group: Group, h: float) -> bool:
+    """Whether the cubic through a margin's values and slopes, with some room, reaches 0 within the step."""
+    count, grazed = group.margins.shape[2] // 2, False
+    for path in range(group.moving):
+        first, last = group.margins[0, path], group.margins[1, path]
+        for i in range(count):
+            side = math.copysign(1.0, first[i])
+            inner = min(side * (first[i] + 0.5 * h * first[count + i]), side * (last[i] - 0.5 * h * last[count + i]))
+            grazed |= -math.inf < inner < 0.0 and first[i] != 0.0
+    return grazed
 
 
 @compiled
@@ -169,7 +65,7 @@ def _attempt(group: Group, h: float) -> None:
                 for earlier in range(STAGES - 1):  # a fixed length unrolls; later stages have weight 0
                     slope += TABLEAU[stage, earlier] * group.flow[earlier, path, i]
                 group.trial[path, i] = group.batch.state[now.row + path, i] + h * slope
-        _evaluate(group, stage, now.t + NODES[stage] * h)
+        evaluate_stage(group, stage, now.t + NODES[stage] * h)
 
 
 @inlined
@@ -178,12 +74,10 @@ def _error(group: Group, h: float) -> tuple[float, int, int]:
     worst, worst_path, worst_entry = 0.0, 0, 0
     for path in range(group.moving):
         for i in range(group.flow.shape[2]):
-            if i < group.continuous:
-                size = max(group.scale[path, i], abs(group.trial[path, i]))
-            else:
-                size = max(group.scale[path, i], abs(group.flow[STAGES - 1, path, i]))
-                size *= max(h, 1e-4 * group.batch.schedule.ends[-1])
-            error = local_error(group.flow, path, i, h) / size
+            error = local_error(group.flow, path, i, h)
+            if group.stiff and group.now[0].break_even:
+                error = abs(group.stiff.increments[-1, i])
+            error = relative_error(group, path, i, h, error)
             if not error <= worst and worst < math.inf:
                 worst, worst_path, worst_entry = error if error < math.inf else math.inf, path, i
     for clock in range(group.intensity.shape[2]):  # a hazard is measured in mean waiting times
@@ -199,6 +93,14 @@ def copy_stage(group: Group, source: int, target: int) -> None:
             copy_row(slopes[source, path], slopes[target, path])
 
 
+@compiled
+def _clear_stages(group: Group) -> None:
+    if group.stiff and group.now[0].break_even:
+        copy_row(group.stiff.slope, group.flow[0, 0])
+    for stage in range(1, STAGES):
+        copy_stage(group, 0, stage)
+
+
 @inlined
 def take_step(group: Group, longest: float) -> float:
     """Fill the stages of a step that meets the tolerance, and return its length; 0 after a fault.
@@ -206,30 +108,38 @@ def take_step(group: Group, longest: float) -> float:
     The length never depends on where the clocks' next points lie, which the control martingales need.
     """
     batch, now = group.batch, group.now[0]
+    if group.stiff:
+        choose_method(group)
     total = 0.0
     for clock in range(group.intensity.shape[2]):
         total += abs(group.intensity[0, 0, clock])
     shortest = 16.0 * _EPSILON * max(now.t, 1e-6 * batch.schedule.ends[-1])
     h = min(now.step, longest, max(6.0 / total, shortest))  # a jump would almost surely cut a longer one
-    resolution = max(max(1e-4 * batch.tolerance, 16.0 * _EPSILON) * h, shortest)
+    resolution = max(max(min(1e-4 * batch.tolerance, 1e-10), 16.0 * _EPSILON) * h, shortest)
     attempts = 0
     while True:
-        for stage in range(1, STAGES if attempts else 0):  # a failed attempt may have left NaNs
-            copy_stage(group, 0, stage)
+        if attempts:  # a failed attempt may have left NaNs
+            _clear_stages(group)
         attempts += 1
-        _attempt(group, h)
+        if group.stiff and now.break_even:
+            attempt_implicitly(group, h, attempts == 1)
+            now.evaluated = False  # the stages only carry the interpolant
+        else:
+            _attempt(group, h)
         if _passed_breakpoint(group, now.t + h):
             before = _time_before_breakpoint(group, h, 0.5 * resolution)
             # The search barely shortens a step whose interpolant has overflowed.
             h = before if attempts < _PATIENCE else min(before, 0.5 * h)
             if h > resolution:
                 continue
-            for stage in range(1, STAGES):  # cross it by a tiny Euler step, which ignores the far side
-                copy_stage(group, 0, stage)
+            _clear_stages(group)  # cross it by a tiny Euler step, which ignores the far side
             now.evaluated = False
             return min(2.0 * resolution, longest)
         error, path, entry = _error(group, h)
-        valid = _propensities_valid(group, STAGES - 1, h <= shortest and error < math.inf)
+        if error <= 1.0 and h > resolution and _may_have_grazed(group, h):
+            h *= 0.5
+            continue
+        valid = propensities_valid(group, STAGES - 1, h <= shortest and error < math.inf)
         factor = 0.85 / math.sqrt(math.sqrt(error + 1e-30)) if valid else 0.2
         if valid and error <= 1.0:
             now.step = min(5.0 * now.step, max(factor * h, now.step if factor > 1.0 else 0.0), batch.schedule.ends[-1])

@@ -148,7 +148,7 @@ def analyse(problem: Problem, by_member: bool = False) -> Analysis:
         return tabulate([ONE, -voltage, *curves], values[own] | {label: voltages}, voltages.shape)
 
     low, high = barriers(problem, flow, counts, table, pulled_by) if curves else voltage_range(problem, flow, counts)
-    if not high - low < 1e9:
+    if not 0 < high - low < 1e7 * problem.magnitudes[0]:
         raise Unsuited(f"{label} has no provable bounds")
 
     coefficient = abs(coefficients[..., reaction]) * is_member
@@ -156,7 +156,7 @@ def analyse(problem: Problem, by_member: bool = False) -> Analysis:
     weights = (coefficient[..., None] * counts[:, :, reaction]).sum(axis=2 if by_member else 3)
     sums = packed(flow[:, :, :2], weights, counts[:, :, reaction.ravel()], flow[:, :, 2:])
     stoichiometry = sparse(problem.changes)
-    margin = 0.01 * (high - low) or 1.0
+    margin = 0.01 * (high - low)
     membrane = Membrane(
         paths=Fixed(problem.paths),
         kinds=Fixed(len(gatings)),

@@ -16,7 +16,7 @@ from ..batch import Indices
 from ..problem import Problem
 
 _UNBOUNDED = 1e100
-_DISTANCES = np.geomspace(1e-6, 1e9, 600)
+_DISTANCES = np.geomspace(1e-8, 1e7, 600)
 
 
 def stays_countable(problem: Problem, counts: Floats) -> bool:
@@ -64,7 +64,9 @@ def barriers(
     """
     found = []
     for sign in (-1, 1):
-        voltages = sign * (max(sign * start.mean[0] for start in problem.starts) + _DISTANCES)
+        voltages = sign * (
+            max(sign * start.mean[0] for start in problem.starts) + (problem.magnitudes[0] or 1.0) * _DISTANCES
+        )
         inward = np.ones(len(voltages), bool)
         for path, start in enumerate(problem.starts):
             largest = _largest_counts(problem, start.mean, counts[0, path])

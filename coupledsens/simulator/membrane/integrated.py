@@ -157,7 +157,7 @@ def _step(patch: Patch, path: int, table: int, voltage: float, t: float, end: fl
     """Make the piece that starts here. Its error is relative to the voltage's largest size so far."""
     flow, piece = patch.flow, patch.flow.piece[path]
     if t == 0.0:
-        piece.step, piece.scale = 1e-3 * patch.batch.schedule.ends[-1], abs(voltage) if voltage else 1e-6
+        piece.step, piece.scale = 1e-3 * patch.batch.schedule.ends[-1], 1e-3 * patch.membrane.bin_width
     piece.scale = max(piece.scale, abs(voltage))
     slopes = flow.slopes
     slopes[0, path, 0] = _velocity(patch, path, table, voltage)

@@ -7,17 +7,15 @@ lies ahead of a tick), `predict` (the time to that tick, by a short expansion) a
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ...compiler.kernel import inlined
-from ...compiler.operations import at, first_lane, least, load, select, spread, store, total
+from ...compiler.operations import Lanes, at, first_lane, least, load, select, spread, store, total
 from ...model.evaluate import Floats
 from ..batch import Indices, fill
 from ..streams import Words, exponential, uniform
 from .patch import Patch
 from .sums import kind_weights, member_counts
-
-Lanes = Any  # a number for each kind
 
 
 @inlined

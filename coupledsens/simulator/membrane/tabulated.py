@@ -14,18 +14,18 @@ import numpy as np
 
 from ...compiler.kernel import Kernel, inlined
 from ...compiler.memory import aligned, scratch
-from ...compiler.operations import at, load, store, total
+from ...compiler.operations import Lanes, at, load, store, total
 from ...model.evaluate import Floats
 from ..batch import PATROL, Batch, patrol
 from ..clocks import Law
 from ..controls import controlled, enter_zone
 from ..engine import Engine, Unsuited
-from ..observer import begin_replicate, end_replicate
+from ..observer import begin_replicate, end_replicate, must_realign, realign
 from ..problem import Problem
 from ..streams import new_streams
 from .analysis import analyse
 from .cubics import fit
-from .kind_clocks import Lanes, ReactionClocks, TotalClock, member_weights
+from .kind_clocks import ReactionClocks, TotalClock, member_weights
 from .patch import Patch, bin_position, jump, move, patch_of, resum
 from .relaxation import Relaxation, velocity, voltage_after
 from .sums import kind_weights, leak
@@ -102,6 +102,9 @@ def _path(model: Tables, row: int) -> bool:
                 jump(patch, row, 0, epoch, k)
                 if controlled(batch):
                     batch.martingales.pending[0, k] += 1.0
+            if must_realign(batch, row):
+                realign(batch, row, model.clocks.streams)
+                model.clocks.wind()
             iterations += 1
             if iterations & (PATROL - 1) == 0:
                 resum(patch, row, epoch)

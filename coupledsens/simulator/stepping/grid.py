@@ -1,4 +1,4 @@
-"""What the time-stepping methods share: the grid, the rates, and observing a path between grid times."""
+"""The grid of time steps; and, for engines that step one path at a time, the rates and observing a step."""
 
 from __future__ import annotations
 
@@ -10,12 +10,10 @@ import numpy as np
 from ...compiler.kernel import compiled, inlined
 from ...compiler.memory import scratch
 from ...compiler.operations import at, call
-from ...model.evaluate import Floats, Ints, tabulate
+from ...model.evaluate import Floats, Ints
 from ..batch import Batch, Fault, Stoichiometry, fail
 from ..observer import record_spike, sample_due, spikes_between, take_sample, threshold
 from ..problem import Problem, sparse
-
-_ACCURACY = 0.25  # the default step, in units of the fastest relaxation time
 
 
 class Stepper(NamedTuple):
@@ -31,28 +29,18 @@ class Stepper(NamedTuple):
     propensity: Floats
 
 
-def default_time_step(problem: Problem, fewest_steps: int) -> float:
-    """A quarter of the fastest relaxation time of the mean flow, at the initial state in each epoch."""
-    system, start = problem.system, problem.starts[0].mean
-    nudges = 1e-6 * np.maximum(abs(start), 1e-6)
-    states = np.vstack([start, start + np.diag(nudges)])
-    rates = [*system.derivatives.values(), *(reaction.propensity for reaction in system.reactions)]
-    effects = np.vstack([np.eye(len(start))[: len(system.derivatives)], problem.changes])
-    fastest = 0.0
-    for t in problem.middles:
-        values = {**problem.parameter_sets[0], "t": t, **dict(zip(system.variables, states.T, strict=True))}
-        drift = tabulate(rates, values, (len(states),)) @ effects
-        jacobian = np.nan_to_num((drift[1:] - drift[0]) / nudges[:, None], posinf=0.0, neginf=0.0)
-        fastest = max(fastest, abs(np.linalg.eigvals(jacobian)).max())
-    return float(f"{1 / max(fastest / _ACCURACY, fewest_steps / problem.numerics.t_end):.2g}")
+def steps_by_epoch(problem: Problem, multiple: int = 1) -> Ints:
+    """The fewest that keep within the time step, and are a multiple of that number."""
+    assert problem.numerics.time_step is not None
+    steps = np.diff(problem.ends, prepend=0.0) / problem.numerics.time_step * (1 - 1e-12)
+    return multiple * np.ceil(steps / multiple).astype(np.int64)
 
 
 def stepper_of(problem: Problem, batch: Batch) -> Stepper:
-    system, paths, step = problem.system, problem.paths, problem.numerics.time_step
-    assert step is not None
+    system, paths = problem.system, problem.paths
     return Stepper(
         batch=batch,
-        steps=np.ceil(np.diff(problem.ends, prepend=0.0) / step * (1 - 1e-12)).astype(np.int64),
+        steps=steps_by_epoch(problem),
         rates=problem.code.program.address("rates"),
         constants=problem.constants,
         continuous=len(system.derivatives),
@@ -95,7 +83,7 @@ def end_step(stepper: Stepper, row: int, path: int, epoch: int, t: float, end: f
     """Observe the straight line from the state before the step to the present one."""
     batch, before, row = stepper.batch, stepper.before, row + path
     for i in range(before.shape[1]):
-        if not abs(batch.state[row, i]) < 1e15:
+        if not abs(batch.state[row, i]) < (math.inf if i < stepper.continuous else 1e15):
             return fail(batch, Fault.UNSTABLE, row, i, t, math.nan)
     while sample_due(batch, row, end):
         sample = take_sample(batch, row)

@@ -25,7 +25,7 @@ from ..clocks import Clockwork, clockwork, find_intensities, run_steadily, tick,
 from ..engine import Engine
 from ..observer import begin_replicate, end_replicate
 from ..problem import Problem
-from .grid import Stepper, begin_step, end_step, evaluate, grid_time, stepper_of
+from .grid import Stepper, begin_step, end_step, evaluate, grid_time, stepper_of, steps_by_epoch
 
 
 class Shielding(NamedTuple):
@@ -78,7 +78,11 @@ class Shielded(Engine):
         problem, changes = self.problem, self.problem.changes[self._order]
         clocks = clockwork(problem.clocks, problem.paths, self._random)
         model = Shielding(
-            stepper=stepper_of(problem, batch)._replace(rates=self._program.address("flow"), constants=self._constants),
+            stepper=stepper_of(problem, batch)._replace(
+                steps=steps_by_epoch(problem) << problem.numerics.refinements,
+                rates=self._program.address("flow"),
+                constants=self._constants,
+            ),
             clocks=clocks,
             per_channel=self._program.address("per channel"),
             source=changes.argmin(axis=1),

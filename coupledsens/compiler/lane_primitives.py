@@ -1,0 +1,77 @@
+"""The functions of generated model code for lanes, without calls to the C library. They are good to about 1e-11."""
+
+from __future__ import annotations
+
+import math
+
+from .kernel import inlined
+from .operations import Lanes, any_lane, from_bits, select, to_bits
+from .primitives import maximum as maximum
+from .primitives import minimum as minimum
+
+_ROUNDER = 1.5 * 2**52  # adding it leaves the nearest whole number in the low bits
+_ROUNDER_BITS = 0x4338 << 48
+_LOG_2, _ROOT_HALF = math.log(2), 0x3FE6A09E667F3BCD
+_EXPREL_TAIL = tuple(1 / math.factorial(n) for n in range(7, 0, -1))
+_ATANH_TAIL = tuple(2 / n for n in range(9, 0, -2))
+
+
+@inlined
+def _small_exprel(x: Lanes) -> Lanes:
+    series = x * (1 / 362880) + 1 / 40320
+    for coefficient in _EXPREL_TAIL:
+        series = series * x + coefficient
+    return series
+
+
+@inlined
+def exp(x: Lanes) -> Lanes:
+    bounded = min(max(x, -709.2), 709.8)  # the scale is then 0 at one end, and infinite at the other
+    doublings = bounded * (1 / _LOG_2) + _ROUNDER
+    rest = bounded - (doublings - _ROUNDER) * _LOG_2
+    return (1.0 + rest * _small_exprel(rest)) * from_bits(to_bits(doublings) + 1023 << 52)
+
+
+@inlined
+def exprel(x: Lanes) -> Lanes:
+    return select(abs(x) < 0.02, 1.0 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120)))), (exp(x) - 1.0) / x)
+
+
+@inlined
+def tanh(x: Lanes) -> Lanes:
+    square = x * x
+    return select(square < 4e-4, x * (1.0 - square * (1 / 3 - square * (2 / 15))), 1.0 - 2.0 / (exp(2.0 * x) + 1.0))
+
+
+@inlined
+def cosh(x: Lanes) -> Lanes:
+    rising = exp(abs(x))
+    return 0.5 * (rising + 1.0 / rising)
+
+
+@inlined
+def _is_unusual(x: Lanes) -> Lanes:
+    return (x < 1e-300) | (x > 1e300) | (x != x)
+
+
+@inlined
+def _usual_log(x: Lanes) -> Lanes:
+    shifted = to_bits(x) + ((1023 << 52) - _ROOT_HALF)
+    doublings = from_bits(shifted >> 52 | _ROUNDER_BITS) - (_ROUNDER + 1023)
+    rest = from_bits((shifted & (1 << 52) - 1) + _ROOT_HALF)
+    ratio = (rest - 1.0) / (rest + 1.0)
+    series = ratio * ratio * (2 / 13) + 2 / 11
+    for coefficient in _ATANH_TAIL:
+        series = series * (ratio * ratio) + coefficient
+    return doublings * _LOG_2 + ratio * series
+
+
+@inlined
+def log(x: Lanes) -> Lanes:
+    return select(_is_unusual(x), math.log(x), _usual_log(x)) if any_lane(_is_unusual(x)) else _usual_log(x)
+
+
+@inlined
+def power(x: Lanes, y: Lanes) -> Lanes:
+    usual = exp(y * _usual_log(x))
+    return select(_is_unusual(x), math.pow(x, y), usual) if any_lane(_is_unusual(x)) else usual

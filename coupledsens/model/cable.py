@@ -1,0 +1,154 @@
+"""A cell with a morphology: one set of equations for its membrane, read in each compartment.
+
+Compartments that lie in the same regions are of one kind, and share a system. The system of the whole cell holds
+copies of these, with names such as V@tip: one for each site, or one for every compartment if it is expanded.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, at, unknown
+from .algebra import affine
+from .evaluate import Floats, Ints, tabulate
+from .expression import ZERO, Expr, name, number, substitute, total
+from .morphology import Morphology
+from .parser import parse
+from .schema import Document
+from .scope import Scope
+from .system import Place, System, build_system, merged
+
+AXIAL = "I_axial"
+MAX_EXPANDED = 30  # compartments
+_MEASURES = ("area", "diameter", "distance")
+_MOST_KINDS = 200
+
+
+class Cable:
+    def __init__(self, document: Document, mean_field: bool) -> None:
+        entry = document["morphology"]
+        with at("morphology"):
+            self.morphology = morphology = Morphology(entry)
+            root = "soma" if any(s["name"] == "soma" for s in morphology.sections) else morphology.sections[0]["name"]
+            self.sites = {}
+            for label, site in ({"soma": {"section": root}} | entry.get("sites", {})).items():
+                with at(f"sites.{label}"):
+                    self.sites[label] = morphology.compartment_at(site["section"], site.get("position", 0.5))
+            self.indicators = {label: np.arange(morphology.size) == i for label, i in self.sites.items()}
+            self.indicators |= morphology.regions
+            for label in set(entry.get("stochastic_regions", [])) - set(self.indicators):
+                raise unknown("region", label, self.indicators)
+        self.voltage, self._entry = entry.get("voltage", "V"), entry
+        measures = {label: name(label) for label in (*_MEASURES, *morphology.values, AXIAL)}
+        self.anywhere = build_system(document, mean_field, Place(measures | {k: name(k) for k in self.indicators}))
+        self._check(self.anywhere)
+        used = sorted(
+            self.indicators.keys() & {label for formula in self.anywhere.formulas() for label in formula.names}
+        )
+        noisy = np.any([self.indicators[r] for r in entry.get("stochastic_regions", morphology.regions)], axis=0)
+        table = np.column_stack([np.broadcast_to(noisy, morphology.size), *(self.indicators[label] for label in used)])
+        kinds, self.kind_of = np.unique(table, axis=0, return_inverse=True)
+        if len(kinds) > _MOST_KINDS:
+            raise InputError(
+                f"the equations tell {len(kinds):,} kinds of compartment apart; the limit is {_MOST_KINDS}"
+            )
+        self.kinds = []
+        for is_noisy, *inside in kinds:
+            fixed = {label: number(value) for label, value in zip(used, inside, strict=True)}
+            absent = [c.name for c in self.anywhere.channels if substitute(c.nominal_count, fixed) is ZERO]
+            self.kinds.append(
+                build_system(document, mean_field, Place(measures | fixed, frozenset(absent), bool(is_noisy)))
+            )
+
+    @property
+    def is_noisy(self) -> bool:
+        return any(kind.reactions for kind in self.kinds)
+
+    def _check(self, system: System) -> None:
+        if system.events:
+            raise InputError(f"a cell with a morphology cannot have events, such as {system.events[0].name!r}")
+        line = affine(system.derivatives.get(self.voltage, ZERO), [name(AXIAL)])
+        if not line or not line.slopes or line.slopes[name(AXIAL)].names & {"t", *system.variables}:
+            raise InputError(
+                f"the derivative of {self.voltage} must add the axial current, as in ({AXIAL} - I_leak) / C"
+            )
+        others = [slope for label, slope in system.derivatives.items() if label != self.voltage]
+        if any(AXIAL in formula.names for formula in (*others, *(r.propensity for r in system.reactions))):
+            raise InputError(f"only the derivative of {self.voltage} can use {AXIAL}")
+
+    def _positive(self, formulas: Sequence[str | float], what: str, values: Mapping[str, Any], section: Ints) -> Floats:
+        """One formula for each section, or one for all compartments."""
+        with at(f"morphology: the {what}"):
+            resolved = [self.anywhere.scope.resolve(parse(formula)) for formula in formulas]
+            for label in sorted({label for formula in resolved for label in formula.names} - values.keys()):
+                raise InputError(f"it cannot depend on {label!r}")
+        found = tabulate(resolved, values, () if len(resolved) == len(section) > 1 else section.shape).ravel()
+        for i in np.flatnonzero(~((found > 0) & (found < np.inf))):
+            label = self.morphology.sections[section[i]]["name"]
+            raise InputError(f"morphology: section {label!r}: its {what} must be above 0, not {found[i]:g}")
+        return found
+
+    def measures(self, parameters: Mapping[str, float]) -> tuple[dict[str, Floats], Floats]:
+        """The names that differ between compartments; and each node's conductance to its parent."""
+        morphology, entry = self.morphology, self._entry
+        lengths, widths = (
+            self._positive(
+                [s.get(key, 1) for s in morphology.sections], key, parameters, np.arange(len(morphology.sections))
+            )
+            for key in ("length", "diameter")
+        )
+        local = {**parameters, **self.indicators, **morphology.values}
+        factor, resistivity = (
+            self._positive([entry.get(key, 1)], key, local, morphology.section_of)
+            for key in ("diameter_factor", "resistivity")
+        )
+        *measures, conductance = morphology.geometry(lengths, widths[morphology.section_of] * factor, resistivity)
+        return dict(zip(_MEASURES, measures, strict=True)) | morphology.values, conductance
+
+    def system(self, expanded: bool) -> System:
+        size = self.morphology.size
+        if expanded and size > MAX_EXPANDED:
+            raise InputError(
+                f"this method takes up to {MAX_EXPANDED} compartments, and the cell has {size:,}; use --method stepped"
+            )
+        suffixes = {self.sites["soma"]: ""}
+        for label, compartment in [*self.sites.items(), *((str(i), i) for i in range(size * expanded))]:
+            suffixes.setdefault(compartment, f"@{label}")
+        axial = self._axial_currents(suffixes) if expanded else {}
+        local = [*_MEASURES, *self.morphology.values]
+        copies = {
+            i: self.kinds[self.kind_of[i]].renamed(suffix, local, {AXIAL: axial.get(i, name(AXIAL))})
+            for i, suffix in suffixes.items()
+        }
+        scope = Scope()
+        for suffix, i in [("", self.sites["soma"]), *((f"@{label}", i) for label, i in self.sites.items())]:
+            scope.adopt(copies[i].scope, suffix, without=AXIAL)
+
+        def complete(parameters: Mapping[str, float]) -> dict[str, float]:
+            measures, conductance = self.measures(parameters)
+            derived = {label + suffix: measures[label][i] for label in local for i, suffix in suffixes.items()}
+            return {**parameters, **derived, AXIAL: 0.0} | {
+                f"#link{i}": g for i, g in enumerate(conductance) if expanded
+            }
+
+        return replace(
+            merged(list(copies.values()), scope), complete=complete, cable=None if expanded else self, places=suffixes
+        )
+
+    def _axial_currents(self, suffixes: Mapping[int, str]) -> dict[int, Expr]:
+        links: dict[int, list[tuple[Expr, int]]] = defaultdict(list)
+        for node, parent in enumerate(self.morphology.parents[1:], start=1):
+            links[node].append((name(f"#link{node}"), parent))
+            links[parent].append((name(f"#link{node}"), node))
+        voltage = {i: name(self.voltage + suffix) for i, suffix in suffixes.items()}
+        for joint in links.keys() - suffixes.keys():  # it holds no charge
+            voltage[joint] = total(g * voltage[i] for g, i in links[joint]) / total(g for g, _ in links[joint])
+        return {
+            i: total(g * (voltage[other] - voltage[i]) for g, other in links[i]) / name(f"area{suffix}")
+            for i, suffix in suffixes.items()
+        }

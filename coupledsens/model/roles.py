@@ -1,0 +1,166 @@
+"""What the equations do with each parameter, and so how it may be varied."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from .algebra import affine, factors
+from .cable import AXIAL
+from .calculus import derivative_along
+from .description import Model, system_of
+from .evaluate import Floats, tabulate
+from .expression import COMPARISONS, ONE, Expr, name, walk
+from .initial import initial_law
+from .system import System
+from .timing import Timing, switch_times, time_switches
+
+Point = Mapping[str, float]  # the parameters that differ from the model's
+
+
+class Roles:
+    def __init__(self, model: Model, mean_field: bool, burn_in: float, t_end: float) -> None:
+        self.base, self._mean_field, self._marks = model.parameters, mean_field, np.array([0.0, burn_in, t_end])
+        self._system, jumping = system_of(model, mean_field), system_of(model)
+        # With jumps even for a mean field, since only propensities show which signs are wrong.
+        self._parts: list[tuple[System, Point]] = [(jumping, {})]
+        if cable := jumping.cable:
+            measures, firsts = cable.measures(self.base)[0], np.unique(cable.kind_of, return_index=True)[1]
+            self._parts = [
+                (kind, {AXIAL: 0.0} | {k: v[i] for k, v in measures.items()})
+                for kind, i in zip(cable.kinds, firsts, strict=True)
+            ]
+        self._formulas = [formula for system, _ in self._parts for formula in system.formulas()]
+        variables = {label for system, local in self._parts for label in (*system.variables, *local)}
+        self._edges, self._switches = Timing(self._formulas, variables).edges, time_switches(self._formulas, variables)
+        self._start = dict(zip(self._system.variables, initial_law(self._system, self.base).mean, strict=True))
+        self._problems: dict[tuple[tuple[str, float], ...], str | None] = {}
+
+    def _rates(self) -> Iterator[Expr]:
+        return walk(rate for system, _ in self._parts for rate in system.rates())
+
+    @functools.cached_property
+    def shifts(self) -> set[str]:
+        """Those added to something, like a reversal potential. Their size says nothing of their scale."""
+        return {arg.name for node in self._rates() if node.op in ("add", "sub") for arg in node.args}
+
+    @functools.cached_property
+    def _divisors(self) -> set[str]:
+        return {factor.name for node in self._rates() if node.op == "div" for factor in factors(node.args[1])[0]}
+
+    @functools.cached_property
+    def _wholes(self) -> list[Expr]:
+        """The formulas that must come out as whole numbers."""
+        system = self._system
+        if self._mean_field or system.cable:
+            return []
+        formulas = [system.initial[label] for label in system.species if label in system.initial]
+        formulas += [
+            value for event in system.events for label, value in event.assignments.items() if label in system.species
+        ]
+        return formulas + [n for c in system.channels if c.stochastic for n in (c.count, *(c.initial or {}).values())]
+
+    @functools.cached_property
+    def _count_thresholds(self) -> list[Expr]:
+        """Differences between a count and a level: they matter only to the nearest whole number."""
+        gaps = [node.args[0] - node.args[1] for node in walk(self._formulas) if node.op in COMPARISONS]
+        counts = {name(label) for label in self._system.species}
+        forms = [(affine(gap, counts), gap) for gap in gaps if gap.names <= {*self.base, *self._system.species}]
+        return [
+            gap / next(iter(form.slopes.values()))
+            for form, gap in forms
+            if form and len(set(form.slopes.values())) == 1
+        ]
+
+    def _slopes(self, formulas: Iterable[Expr], label: str) -> list[float]:
+        """Of those formulas that the parameter moves at a fixed rate."""
+        slopes = [derivative_along(formula, {label: ONE}) for formula in formulas if label in formula.names]
+        fixed = [slope for slope in slopes if slope.names <= self.base.keys() - {label}]
+        return [abs(slope) for slope in tabulate(fixed, self.base) if 0 < abs(slope) < math.inf]
+
+    def grain(self, label: str) -> float:
+        """The least change that keeps every count whole: 1 for a number of channels; 0 if any change will do."""
+        slopes = self._slopes(self._wholes, label) or self._slopes(self._count_thresholds, label)
+        if not slopes:
+            return 0.0
+        ratios = [Fraction(slope / slopes[0]).limit_denominator(1000) for slope in slopes]
+        return math.lcm(*(ratio.denominator for ratio in ratios)) / slopes[0]
+
+    def rounding(self, label: str, step: float) -> tuple[Expr, float] | None:
+        """A formula of parameters that rounds this one, and through how many whole numbers the step takes it."""
+        for node in walk(self._formulas) if not self.grain(label) else ():
+            if node.op in ("floor", "ceil") and label in node.names and node.names <= self.base.keys():
+                ends = {**self.base, label: self.base[label] + step * np.array([-0.5, 0.5])}
+                return node, float(np.ptp(tabulate(node.args, ends, (2,))))
+        return None
+
+    def _edge_times(self, point: Point) -> list[Floats]:
+        values = {**self.base, **point}
+        moved = [switch for switch in self._switches if switch.names & point.keys()]
+        return [tabulate(self._edges, values), *(switch_times(switch, values, self._marks[-1]) for switch in moved)]
+
+    def has_kink(self, points: Sequence[Point]) -> bool:
+        """Whether the edge of a stimulus passes another, or an end of the window, between these points."""
+        if not any(formula.names & points[0].keys() for formula in (*self._edges, *self._switches)):
+            return False
+        t_end, times = self._marks[-1], [np.concatenate([self._marks, *self._edge_times(point)]) for point in points]
+        if len({len(own) for own in times}) > 1:
+            return True
+        table = np.nan_to_num(times).clip(-0.001 * t_end, 1.001 * t_end)
+        gaps = np.diff(table[:, np.argsort(table.mean(axis=0))])
+        return bool(((gaps.min(axis=0) < -1e-12 * t_end) & (gaps.max(axis=0) > 1e-12 * t_end)).any())
+
+    def problem_at(self, point: Point) -> str | None:
+        """Why paths should not run at these values; None if nothing speaks against it."""
+        key = tuple(point.items())
+        if key not in self._problems:
+            self._problems[key] = next(self._objections(point), None)
+        return self._problems[key]
+
+    def _objections(self, point: Point) -> Iterator[str]:
+        values, system = {**self.base, **point}, self._system
+        starts = [*system.initial.values(), *(step.rate for channel in system.channels for step in channel.transitions)]
+        try:
+            if system.cable or any(
+                formula.names & point.keys()
+                for formula in (*starts, *self._wholes, *(c.count for c in system.channels))
+            ):
+                initial_law(system, values)
+        except InputError as error:
+            yield str(error)
+        for label in point:
+            for slope in self._slopes(self._wholes, label):
+                if not math.isclose(moved := (values[label] - self.base[label]) * slope, round(moved), abs_tol=1e-6):
+                    yield "a count would not be a whole number"
+            if label in self._divisors and self.base[label] != 0 and values[label] / self.base[label] <= 0:
+                yield f"{label} divides, so it cannot reach or cross 0"
+        before, after = (tabulate(self._edges, given) for given in (self.base, values))
+        if ((before >= 0) & (after < 0)).any():
+            yield "an input would switch before time 0"
+        ends = np.unique(np.clip([*self._marks, *np.nan_to_num(after)], 0, self._marks[-1]))
+        times = np.concatenate([(ends[1:] + ends[:-1]) / 2, np.linspace(0, ends[-1], 100)])
+        for part, local in self._parts:
+            yield from self._wrong_signs(part, {**local, "t": times[:, None]}, point)
+
+    def _wrong_signs(self, system: System, probe: dict[str, Any], point: Point) -> Iterator[str]:
+        """Counts that start at 0 would hide a negative rate constant, so a fuller state is tried too."""
+        positive = {f"the propensity of {reaction.name!r}": reaction.propensity for reaction in system.reactions}
+        positive |= {f"the number of {channel.name} channels": channel.nominal_count for channel in system.channels}
+        for event in system.events:
+            positive |= {
+                f"{k} after event {event.name!r}": v for k, v in event.assignments.items() if k in system.species
+            }
+        positive = {words: formula for words, formula in positive.items() if formula.names & point.keys()}
+        for label in system.variables:
+            probe[label] = self._start.get(label, 1.0) + np.array([0.0, 3.0 * (label in system.species)])
+        before, after = (
+            tabulate(positive.values(), {**self.base, **p, **probe}, (len(probe["t"]), 2)) for p in ({}, point)
+        )
+        for i in np.flatnonzero(((before >= 0) & ~(after >= 0)).any(axis=(0, 1))):
+            yield f"{list(positive)[i]} would be negative"

@@ -1,0 +1,221 @@
+"""Fixed time steps for any model and any count, with paths side by side in vector lanes.
+
+All of a step's jumps happen at its middle, and the continuous variables flow from one middle to the next. This
+staggering is accurate to second order. No path's numbers depend on its lane or on its neighbours.
+"""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+import numpy as np
+
+from ...compiler.kernel import Kernel, compiled, inlined
+from ...compiler.memory import in_lanes, scratch
+from ...compiler.operations import select, spread
+from ...compiler.values import Fixed
+from ...errors import InputError
+from ...model.evaluate import Floats, Ints
+from ...model.expression import walk
+from ...model.system import System
+from ..batch import Batch, Fault, Records, fail
+from ..engine import Engine
+from ..events import events_of, reset_events
+from ..observer import begin_path, end_replicate
+from ..problem import Problem
+from .block import Block, Nodes, is_stable
+from .grid import steps_by_epoch
+from .jumps import jump
+from .layout import Tables
+from .noise import Noise, amount, restart, two_uniforms
+from .watch import LARGEST_MOVE, LEVEL, REARM, THRESHOLD, Watch, fire_lanes, hand_over, paths_in, run_stretch
+
+
+class Stepped(Engine):
+    name, draws_start = "stepped", True
+    whole_numbers: ClassVar[bool] = True
+    amplitude: ClassVar[float] = 1.0
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        system = problem.system
+        for event in system.events:
+            for node in walk([event.trigger.args[0]]):
+                if node.op == "eq" and node.names & set(system.species):
+                    raise InputError(f"a time step can leap over the count that event {event.name!r} waits for; use >=")
+        self.lanes = 16 if system.is_noisy or problem.paths > 4 else 4
+        self._tables = tables = Tables(problem, self.lanes)
+        sizes = [0.1 + 0.02 * len(s.edges) + 0.05 * (len(s.reactions) + len(s.groups)) for s in tables.schemes]
+        self.iteration_cost = problem.paths * float(np.take(sizes, tables.kind_of).sum())
+
+    def place_of(self, compartment: int) -> tuple[System, str]:
+        cable = self.problem.system.cable
+        place = cable and f" in section {cable.morphology.sections[cable.morphology.section_of[compartment]]['name']!r}"
+        return self._tables.schemes[self._tables.kind_of[compartment]].system, place or ""
+
+    def simulate(self, batch: Batch) -> float:
+        problem, tables, layout = self.problem, self._tables, self._tables.layout
+        numerics, variables, averaged = problem.numerics, len(layout.visible), len(problem.averaged)
+
+        def rows(count: int) -> Floats:
+            return in_lanes((count,), self.lanes)
+
+        bulk = rows(layout.kinds["draws"].max() + 2)
+        streams = in_lanes((len(layout.compartments), 4), self.lanes, np.uint64)
+        tails = rows(len(bulk)) if numerics.merges_noise else bulk
+        most = max(layout.kinds["rates"].max(), layout.kinds["variables"].max(), len(tables.marks), averaged, 2)
+        block = Block(
+            batch=batch,
+            layout=layout,
+            noise=Noise(
+                self.whole_numbers, self.amplitude, numerics.merges_noise, problem.common, streams, bulk, tails
+            ),
+            events=events_of(problem, self.lanes),
+            nodes=Nodes(tables.tree, *(rows(len(tables.tree.order)) for _ in range(6))),
+            lanes=Fixed(self.lanes),
+            used=rows(1),
+            first_row=scratch(1, np.int64),
+            state=rows(tables.rows),
+            constants=rows(layout.constants.shape[2]),
+            time=rows(1),
+            first=rows(most),
+            second=rows(most),
+            gathered=rows(most),
+        )
+        watch = Watch(*map(rows, (variables, variables, len(tables.marks), averaged, averaged, 4)))
+        return _simulate(block, watch, steps_by_epoch(problem, multiple=2) << numerics.refinements, self._populations())
+
+    def _populations(self) -> Floats:
+        """For each of the problem's variables: the size of its channel population, or 1."""
+        system, start = self.problem.system, self.problem.starts[0].mean
+        sizes = np.ones(len(start))
+        for channel in (channel for channel in system.channels if channel.stochastic):
+            states = np.isin(system.variables, channel.states)
+            sizes[states] = start[states].sum()
+        return sizes
+
+
+class Langevin(Stepped):
+    """The diffusion approximation. Counts are fractions, and are not kept from going below 0."""
+
+    name, whole_numbers = "langevin", False
+
+
+class Drift(Langevin):
+    """The steps with no noise, which show the error of the time step alone."""
+
+    amplitude = 0.0
+
+
+@Kernel
+def _simulate(block: Block, watch: Watch, steps: Ints, populations: Floats) -> None:
+    batch, status = block.batch, block.batch.monitor.status[0]
+    for first in range(0, len(batch.state), block.lanes):
+        block.first_row[0], status.work = first, 0
+        _begin(block, watch)
+        for epoch in range(len(steps)):
+            if not _run_epoch(block, watch, epoch, steps[epoch], populations):
+                return
+        for lane in range(paths_in(block)):
+            batch.observed.tally[hand_over(block, lane)].largest_move = watch.spike[LARGEST_MOVE, lane]
+    for replicate in range(batch.replicates):
+        if not end_replicate(batch, replicate):
+            return
+
+
+@inlined
+def _row_in(block: Block, lane: int) -> int:
+    return block.first_row[0] + min(lane, paths_in(block) - 1)
+
+
+@compiled
+def _begin(block: Block, watch: Watch) -> None:
+    batch, nodes = block.batch, block.nodes
+    for lane in range(block.lanes):
+        row = _row_in(block, lane)
+        block.used[0, lane] = lane < paths_in(block)
+        restart(block.noise, batch, row, lane)
+        _fill_lane(block.state, lane, block.layout.start[row % batch.paths])
+        _fill_lane(nodes.conductance, lane, nodes.tree.conductance[row % batch.paths])
+        tally = batch.observed.tally[row]
+        watch.spike[THRESHOLD, lane], watch.spike[REARM, lane] = tally.threshold, tally.rearm
+    for i in range(len(block.layout.populations)):
+        _draw_states(block, block.layout.populations[i])
+    for lane in range(paths_in(block)):
+        begin_path(batch, hand_over(block, lane))
+    watch.spike[LEVEL], watch.spike[LARGEST_MOVE] = block.state[block.layout.visible[max(batch.spike_variable, 0)]], 0.0
+    reset_events(block.events)
+
+
+@inlined
+def _fill_lane(rows: Floats, lane: int, values: Floats) -> None:
+    for i in range(len(rows)):
+        rows[i, lane] = values[i]
+
+
+@inlined
+def _draw_states(block: Block, population: Records) -> None:
+    """A multinomial from its means, as one binomial move after another."""
+    noise, state, expected = block.noise, block.state, block.gathered
+    expected[0] = 0.0
+    for i in range(population.stop - 1, population.first - 1, -1):  # of this state and all later ones
+        block.first[i - population.first] = expected[0] = expected[0] + state[i]
+    left = np.rint(expected[0])
+    for i in range(population.first, population.stop - 1):
+        share = select(state[i] > 0.0, state[i] / block.first[i - population.first], 0.0)
+        noise.bulk[0], block.second[0] = two_uniforms(noise, 0)
+        noise.tails[0], block.second[0] = noise.bulk[0], block.second[0] + 0.5
+        state[i] = amount(noise, 0, block.second, left * share, left * share * (1.0 - share), 0.0 * left, left)
+        left -= state[i]
+    state[population.stop - 1] = left
+
+
+@inlined
+def _run_epoch(block: Block, watch: Watch, epoch: int, steps: int, populations: Floats) -> bool:
+    batch, ends = block.batch, block.batch.schedule.ends
+    for lane in range(block.lanes):
+        _fill_lane(block.constants, lane, block.layout.constants[epoch, _row_in(block, lane) % batch.paths])
+    start = t = ends[epoch - 1] if epoch else 0.0
+    if block.events.function and not fire_lanes(block, watch, epoch, spread(start, block.lanes)):
+        return False
+    h = (ends[epoch] - start) / steps
+    for step in range(steps + (steps > 0)):
+        middle = start + (step + 0.5) * h if step < steps else ends[epoch]
+        if not run_stretch(block, watch, epoch, t, middle):
+            return False
+        t = block.time[0] = middle
+        for compartment in range(len(block.layout.compartments) * (step < steps)):
+            if not jump(block, compartment, h, step & 1 == 1):
+                return False
+        if not _patrol(block, t, populations):
+            return False
+    for i in range(len(watch.integrals)):
+        for lane in range(paths_in(block)):
+            batch.observed.integrals[block.first_row[0] + lane, batch.schedule.phases[epoch], i] += watch.integrals[
+                i, lane
+            ]
+        watch.integrals[i] = 0.0
+    return is_stable(block)
+
+
+@inlined
+def _patrol(block: Block, t: float, populations: Floats) -> bool:
+    batch, status = block.batch, block.batch.monitor.status[0]
+    status.work += 1
+    if status.work & 15:
+        return True
+    if not block.noise.whole:
+        _note_deficits(block, populations)
+    done = block.first_row[0] + paths_in(block) * t / batch.schedule.ends[-1]
+    batch.monitor.progress[0] = done / len(batch.state)
+    return not batch.monitor.stop[0] or fail(batch, Fault.STOPPED, 0, 0, t, 0.0)
+
+
+@compiled
+def _note_deficits(block: Block, populations: Floats) -> None:
+    deficit = spread(0.0, block.lanes)
+    for i in range(block.events.continuous, len(populations)):
+        deficit = max(deficit, -block.state[block.layout.visible[i]] / populations[i])
+    for lane in range(paths_in(block)):
+        tally = block.batch.observed.tally[block.first_row[0] + lane]
+        tally.deficit = max(tally.deficit, deficit[lane])

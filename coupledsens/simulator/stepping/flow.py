@@ -1,0 +1,102 @@
+"""The continuous variables between two instants of jumps, and the implicit solve along a cell's tree."""
+
+from __future__ import annotations
+
+import math
+
+from ...compiler.kernel import compiled, inlined
+from ...compiler.operations import Lanes
+from ..batch import Records
+from .block import Block, Nodes, evaluate_in, finite_or_zero, relaxed
+
+_STAGE = 1 - math.sqrt(0.5)  # of Alexander's two-stage method, which damps the stiff modes of short compartments
+
+
+@inlined
+def flow(block: Block, h: Lanes) -> None:
+    """Each group takes half a step, the last a whole one, and the others the second half in reverse order."""
+    layout, joined = block.layout, len(block.nodes.tree.order) > 0
+    for index in range(len(layout.compartments)):
+        groups = layout.kinds[layout.compartments[index].kind].groups
+        for group in range(groups - joined):
+            _advance(block, index, group, h if group == groups - 1 else 0.5 * h)
+        if joined:
+            _linearise(block, index, _STAGE * h)
+    if joined:
+        _solve_tree(block, _STAGE * h)
+    for index in range(len(layout.compartments)):
+        for group in range(layout.kinds[layout.compartments[index].kind].groups - 2, -1, -1):
+            _advance(block, index, group, 0.5 * h)
+
+
+@inlined
+def _group(block: Block, index: int, group: int) -> Records:
+    return block.layout.groups[block.layout.kinds[block.layout.compartments[index].kind].first_group + group]
+
+
+@inlined
+def _advance(block: Block, index: int, group: int, h: Lanes) -> None:
+    """An exponential step along each variable's own slope and decay rate."""
+    compartment, members = block.layout.compartments[index], _group(block, index, group)
+    evaluate_in(block, members.function, compartment.row, compartment.constant)
+    for i in range(members.members):
+        row = compartment.row + block.layout.terms[members.first + i].column
+        block.state[row] += block.first[i] * relaxed(finite_or_zero(block.second[i]), h)
+
+
+@inlined
+def _voltage_group(block: Block, index: int) -> Records:
+    return _group(block, index, block.layout.kinds[block.layout.compartments[index].kind].groups - 1)
+
+
+@inlined
+def _voltage_row(block: Block, index: int) -> int:
+    return block.layout.compartments[index].row + block.layout.terms[_voltage_group(block, index).first].column
+
+
+@inlined
+def _linearise(block: Block, index: int, tau: Lanes) -> None:
+    compartment, nodes = block.layout.compartments[index], block.nodes
+    evaluate_in(block, _voltage_group(block, index).function, compartment.row, compartment.constant)
+    voltage, decay, capacity = block.state[_voltage_row(block, index)], finite_or_zero(block.second[0]), block.second[1]
+    nodes.capacity[index], nodes.source[index] = capacity, tau * (block.first[0] + decay * voltage)
+    nodes.diagonal[index], nodes.right[index] = (
+        capacity * (1.0 + tau * decay),
+        capacity * (voltage + nodes.source[index]),
+    )
+
+
+@compiled
+def _solve_tree(block: Block, tau: Lanes) -> None:
+    """Both stages share one elimination, from the leaves to the root (Hines, 1984)."""
+    nodes, order, compartments = block.nodes, block.nodes.tree.order, len(block.layout.compartments)
+    for joint in range(compartments, len(order)):
+        nodes.diagonal[joint] = nodes.right[joint] = 0.0
+    for turn in range(len(order) - 1, -1, -1):
+        node = order[turn]
+        link, own = tau * nodes.conductance[node], nodes.diagonal[node]
+        nodes.diagonal[node] = inverse = 1.0 / (own + link)
+        nodes.ratio[node] = link * inverse
+        if turn:
+            nodes.diagonal[nodes.tree.parents[node]] += own * link * inverse
+    _substitute(nodes)
+    for index in range(compartments):
+        voltage = block.state[_voltage_row(block, index)]
+        onward = voltage + (1 / _STAGE - 1) * (nodes.right[index] - voltage)
+        nodes.right[index] = nodes.capacity[index] * (onward + nodes.source[index])
+    for joint in range(compartments, len(order)):
+        nodes.right[joint] = 0.0
+    _substitute(nodes)
+    for index in range(compartments):
+        block.state[_voltage_row(block, index)] = nodes.right[index]
+
+
+@inlined
+def _substitute(nodes: Nodes) -> None:
+    order, parents = nodes.tree.order, nodes.tree.parents
+    for turn in range(len(order) - 1, 0, -1):
+        nodes.right[parents[order[turn]]] += nodes.ratio[order[turn]] * nodes.right[order[turn]]
+    nodes.right[order[0]] *= nodes.diagonal[order[0]]
+    for turn in range(1, len(order)):
+        node = order[turn]
+        nodes.right[node] = nodes.right[node] * nodes.diagonal[node] + nodes.ratio[node] * nodes.right[parents[node]]

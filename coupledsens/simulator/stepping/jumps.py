@@ -1,0 +1,141 @@
+"""The jumps of one time step. Each pair of opposite moves is solved over the whole step, whatever its speed."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ...compiler.kernel import compiled, inlined
+from ...compiler.operations import Lanes, any_lane, at, call, spread
+from ..batch import Fault, Records
+from .block import Block, evaluate_in, fail_in, finite_or_zero, is_stable, relaxed
+from .noise import amount, draw_uniforms
+from .scheme import GATE, RANDOM
+
+
+@inlined
+def jump(block: Block, index: int, h: float, backwards: bool) -> bool:
+    """In one compartment. Steps sweep forwards and backwards in turn."""
+    kind = block.layout.kinds[block.layout.compartments[index].kind]
+    draw_uniforms(block.noise, index, kind.draws)
+    if kind.reactions and not backwards and not _react(block, index, h, False):
+        return False
+    if kind.edges and not _move_channels(block, index, h, backwards):
+        return False
+    return not (kind.reactions and backwards) or _react(block, index, h, True)
+
+
+@inlined
+def _move_channels(block: Block, index: int, h: float, backwards: bool) -> bool:
+    compartment = block.layout.compartments[index]
+    kind, state = block.layout.kinds[compartment.kind], at(block.state, compartment.row)
+    evaluate_in(block, kind.function, compartment.row, compartment.constant)
+    for pair in range(kind.rates):
+        forward, backward = block.first[pair], block.second[pair]
+        suspect = any_lane(_invalid(min(forward, backward), forward + backward))
+        if suspect and pair < kind.random_rates and not _blame_rates(block, index, pair):
+            return False
+        span = relaxed(forward + backward, h)
+        block.first[pair], block.second[pair] = forward * span, backward * span
+    for turn in range(kind.edges):
+        place = kind.edges - 1 - turn if backwards else turn
+        edge = block.layout.edges[kind.first_edge + place]
+        there, back, target = block.first[edge.rates], block.second[edge.rates], state[edge.target]
+        if edge.mode == GATE:
+            state[edge.target] = target + there * (1.0 - target) - back * target
+            continue
+        source = state[edge.source]
+        leaving, returning = there * source, back * target
+        moved = leaving - returning
+        if edge.mode == RANDOM:
+            variance = (leaving - leaving * there) + (returning - returning * back)
+            slot = kind.reactions + place
+            moved = amount(block.noise, slot, at(state, kind.variables), moved, variance, -target, source)
+        state[edge.source], state[edge.target] = source - moved, target + moved
+    return True
+
+
+@inlined
+def _invalid(least: Lanes, size: Lanes) -> Lanes:
+    return (least < 0.0) | ((size < math.inf) ^ True)
+
+
+@compiled
+def _blame_rates(block: Block, index: int, pair: int) -> bool:
+    kind = block.layout.kinds[block.layout.compartments[index].kind]
+    for place in range(kind.first_edge, kind.first_edge + kind.edges):
+        edge = block.layout.edges[place]
+        if edge.rates == pair:
+            return _check(block, index, edge.forward, block.first[pair]) and _check(
+                block, index, edge.backward, block.second[pair]
+            )
+    return True
+
+
+@compiled
+def _check(block: Block, index: int, reaction: int, rate: Lanes) -> bool:
+    return is_stable(block) and fail_in(block, Fault.PROPENSITY, _invalid(rate, rate), index, reaction, rate)
+
+
+@compiled
+def _react(block: Block, index: int, h: float, backwards: bool) -> bool:
+    compartment, terms = block.layout.compartments[index], block.layout.terms
+    kind, state = block.layout.kinds[compartment.kind], at(block.state, compartment.row)
+    for turn in range(kind.reactions):
+        slot = kind.reactions - 1 - turn if backwards else turn
+        pair = block.layout.reactions[kind.first_reaction + slot]
+        for i in range(pair.first_read, pair.first_change):
+            block.gathered[i - pair.first_read] = state[terms[i].column]
+        constants = at(block.constants, compartment.constant + pair.constant)
+        call(pair.function, block.time, block.gathered, constants, block.first, block.second)
+        lowest, highest = spread(-math.inf if pair.backward >= 0 else 0.0, block.lanes), spread(math.inf, block.lanes)
+        for i in range(pair.first_change, pair.stop):
+            room = state[terms[i].column]
+            if terms[i].amount * terms[i].amount > 1:
+                room = np.floor(room / abs(terms[i].amount))
+            if terms[i].amount < 0:
+                highest = min(highest, room)
+            else:
+                lowest = max(lowest, -room)
+        forward, backward = block.first[0], block.first[1]
+        stuck = ((forward > 0.0) & (highest < 1.0)) | ((backward > 0.0) & (lowest > -1.0))
+        suspect = any_lane(stuck | _invalid(min(forward, backward), forward + backward))
+        if suspect and block.noise.whole and not _blame_reaction(block, index, pair):
+            return False
+        mean, variance = _moments(
+            forward, backward, finite_or_zero(block.second[0]), finite_or_zero(block.second[1]), h
+        )
+        moved = amount(block.noise, slot, at(state, kind.variables), mean, variance, lowest, highest)
+        for i in range(pair.first_change, pair.stop):
+            state[terms[i].column] += terms[i].amount * moved
+    return True
+
+
+@inlined
+def _moments(
+    forward: Lanes, backward: Lanes, forward_fall: Lanes, backward_fall: Lanes, h: float
+) -> tuple[Lanes, Lanes]:
+    """Of the net number of firings. They are exact where both propensities are linear in it."""
+    decay = forward_fall + backward_fall
+    span = relaxed(decay, h)
+    mean = (forward - backward) * span
+    return mean, span * (
+        (forward + backward) * (1.0 - 0.5 * decay * span) + 0.5 * (backward_fall - forward_fall) * mean
+    )
+
+
+@compiled
+def _blame_reaction(block: Block, index: int, pair: Records) -> bool:
+    state = at(block.state, block.layout.compartments[index].row)
+    for reaction, rate, sign in ((pair.forward, block.first[0], 1), (pair.backward, block.first[1], -1)):
+        if not _check(block, index, reaction, rate):
+            return False
+        for i in range(pair.first_change, pair.stop):
+            term = block.layout.terms[i]
+            short = (rate > 0.0) & (state[term.column] + sign * term.amount < 0.0)
+            if not fail_in(
+                block, Fault.NEGATIVE_COUNT, short, index, reaction, spread(float(term.column), block.lanes)
+            ):
+                return False
+    return True
