@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from .couplers import CFD, CRN, CRP, Aligned, Coupler, Independent
     from .errors import CoupledsensError, DiagnosticWarning, InputError, Interrupted, RunError
     from .formats import builtin_models, load_model
+    from .formats.swc import read_swc
     from .functionals import (
         ISICV,
         Average,
@@ -73,6 +74,7 @@ __all__ = [
     "density",
     "load_model",
     "load_result",
+    "read_swc",
     "sensitivity",
     "simulate",
 ]
@@ -81,6 +83,7 @@ __all__ = [
 _HOMES = (
     ".errors",
     ".formats",
+    ".formats.swc",
     ".couplers",
     ".functionals",
     ".api.simulate",

@@ -15,7 +15,7 @@ from ..errors import InputError, RunError
 from ..estimators.experiment import Experiment, Goal
 from ..estimators.time_step import accurate_time_step, stable_time_step
 from ..files import PathLike
-from ..model.description import section
+from ..model.description import notes_of, section
 from ..model.initial import initial_law
 from ..replicates.checkpoint import read_manifest
 from ..replicates.runner import OutOfTime, Runner
@@ -110,7 +110,11 @@ def _experiment(arguments: Arguments, stored: Mapping[str, Any]) -> Experiment:
     experiment = Experiment(
         model, functionals_of(model, arguments["outputs"], method, numerics), method, numerics, seed
     )
-    initial_law(experiment.system, model.parameters)
+    try:
+        initial_law(experiment.system, model.parameters)
+    except InputError as error:
+        advice = [note for note in notes_of(model)[0] if "--molecules-per-unit" in note]
+        raise InputError("; ".join([str(error), *advice])) from None
     if experiment.system.events and not method.events:
         event = experiment.system.events[0].name
         raise InputError(

@@ -123,16 +123,15 @@ def _fixed_threshold(measurement: Measurement, output: int) -> Iterator[Finding]
 
 
 def _staircase(measurement: Measurement, output: int) -> Iterator[Finding]:
-    experiment = measurement.experiment
-    if (
-        experiment.deterministic
-        and measurement.design.stencil.differences
-        and isinstance(experiment.outputs[output], FiringRate | SpikeCount)
-    ):
+    experiment, samples = measurement.experiment, measurement.samples
+    if not (measurement.design.stencil.differences and isinstance(experiment.outputs[output], FiringRate | SpikeCount)):
+        return
+    counts = samples["spikes"]
+    if experiment.deterministic or (len(samples) >= 20 and counts.mean() > 2 and counts.var(axis=0).max() < 0.1):
         yield Finding(
             "whole spikes",
-            f"{_subject(measurement, output)}: without noise the spike count moves in whole steps, so its difference "
-            "is not a derivative; use --output isi_mean, with a burn-in",
+            f"{_subject(measurement, output)}: with so little noise the spike count moves in whole steps, so its "
+            "difference is not a derivative; use --output stationary_firing_rate or isi_mean, with a burn-in",
         )
 
 

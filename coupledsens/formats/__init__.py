@@ -5,9 +5,12 @@ from __future__ import annotations
 import importlib
 import os
 from pathlib import Path
+from typing import Any
 
 from ..errors import InputError, at, unknown
+from ..files import PathLike
 from ..model.description import Model
+from ..model.schema import as_number
 from .text import read_text
 from .xmltree import root_tag
 
@@ -20,11 +23,13 @@ def builtin_models() -> list[str]:
     return sorted(path.stem for path in _BUILTIN.glob("*.toml"))
 
 
-def load_model(source: str | os.PathLike[str]) -> Model:
+def load_model(source: PathLike, *, molecules_per_unit: float | None = None, split_by_sign: bool = False) -> Model:
     """Read a model.
 
     Args:
         source: A built-in model's name, or a TOML, SBML, NeuroML or LEMS file. The content decides the format.
+        molecules_per_unit: For SBML: one unit of amount is this many molecules. A species' name is then its count.
+        split_by_sign: For SBML: a rate that can be negative, and splits no other way, runs backwards where it is.
 
     Example:
         >>> model = cs.load_model("morris-lecar").with_parameters(I_app=90)
@@ -34,10 +39,18 @@ def load_model(source: str | os.PathLike[str]) -> Model:
         if path.suffix or len(path.parts) > 1:
             raise InputError(f"{source}: no such file")
         raise unknown("model", str(source), builtin_models())
+    options: dict[str, Any] = {"split_by_sign": True} if split_by_sign else {}
+    if molecules_per_unit is not None:
+        with at("molecules per unit"):
+            options["molecules_per_unit"] = as_number(molecules_per_unit)
+            if options["molecules_per_unit"] <= 0:
+                raise InputError(f"it must be above 0, not {molecules_per_unit}")
     with at(str(source)):
         text = read_text(path)
         kind = f"<{root_tag(text)}>" if text.lstrip().startswith("<") else "text"
         if kind not in _READERS:
             raise InputError(f"the root element is {kind}, not <sbml>, <neuroml> or <Lems>")
-        sections = importlib.import_module(_READERS[kind], __name__).read(text, path)
+        if options and kind != "<sbml>":
+            raise InputError(f"--{next(iter(options)).replace('_', '-')} is for SBML files only")
+        sections = importlib.import_module(_READERS[kind], __name__).read(text, path, **options)
         return Model(**{"name": path.stem} | sections)

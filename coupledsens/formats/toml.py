@@ -8,6 +8,7 @@ from pathlib import Path
 
 from ..errors import InputError
 from ..model.schema import Document
+from .swc import with_swc
 
 _PASTED = str.maketrans(dict.fromkeys("−–", "-") | dict.fromkeys("\u00a0\u2009\u202f", " ") | {"\u200b": None})
 _QUOTES = str.maketrans(dict.fromkeys("“”„", '"') | dict.fromkeys("‘’", "'"))
@@ -19,10 +20,13 @@ def read(text: str, path: Path) -> Document:
     parts = _STRING.split(text)
     parts[::2] = [part.translate(_PASTED).translate(_QUOTES) for part in parts[::2]]
     try:
-        return tomllib.loads("".join(parts))
+        document = tomllib.loads("".join(parts))
     except RecursionError:
         raise InputError("the file is nested too deeply") from None
     except ValueError as error:
         line = re.search(r"line (\d+)", str(error))
         shown = ": " + repr(text.split("\n")[int(line[1]) - 1].strip()[:100]) if line else ""
         raise InputError(f"not valid TOML: {error}{shown}") from None
+    if isinstance(document.get("morphology"), dict) and "swc" in document["morphology"]:
+        document["morphology"] = with_swc(document["morphology"], path.parent)
+    return document

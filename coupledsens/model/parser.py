@@ -64,15 +64,15 @@ def quoted(identifier: str) -> str:
     return identifier if bare else f"`{identifier}`"
 
 
-def parse(source: str | float, macros: Macros | None = None) -> Expr:
-    """`macros` are further functions of one argument, for the dialects of other formats."""
+def parse(source: str | float, macros: Macros | None = None, left_to_right: bool = False) -> Expr:
+    """For other formats' dialects: `macros` are further functions; `left_to_right` is for powers, `and` and `or`."""
     if isinstance(source, bool) or not isinstance(source, str | int | float):
         raise InputError(f"expected a number or an expression in quotes, not {source!r}")
     if not isinstance(source, str):
         return _finite(source)
     if len(source) > MAX_LENGTH:
         raise InputError(f"the expression has {len(source):,} characters; the limit is {MAX_LENGTH:,}")
-    return _Parser(plain(source), macros or {}).whole()
+    return _Parser(plain(source), macros or {}, left_to_right).whole()
 
 
 def _finite(value: str | float) -> Expr:
@@ -84,8 +84,9 @@ def _finite(value: str | float) -> Expr:
 class _Parser:
     """Precedence climbing. Powers bind tighter than a leading minus, and group to the right."""
 
-    def __init__(self, text: str, macros: Macros) -> None:
-        self.text, self.macros = text, macros
+    def __init__(self, text: str, macros: Macros, left_to_right: bool) -> None:
+        self.text, self.macros, self.left_to_right = text, macros, left_to_right
+        self.infix = _INFIX | {"and": (1, "and")} if left_to_right else _INFIX
         self.tokens = [(match.lastgroup, match.group(), match.start()) for match in _TOKEN.finditer(text)]
         self.tokens.append(("end", "", len(text)))
         self.position = self.depth = 0
@@ -116,10 +117,10 @@ class _Parser:
         if self.depth > MAX_NESTING:
             raise InputError(f"the expression is nested more than {MAX_NESTING} deep")
         left, compared = self.operand(), None
-        while self.next in _INFIX and _INFIX[self.next][0] >= weakest:
-            strength, op = _INFIX[self.next]
+        while self.next in self.infix and self.infix[self.next][0] >= weakest:
+            strength, op = self.infix[self.next]
             self.position += 1
-            right = self.expression(_NEGATION if op == "pow" else strength + 1)
+            right = self.expression(_NEGATION if op == "pow" and not self.left_to_right else strength + 1)
             if strength == _COMPARISON and compared is not None:  # a < b < c, as in mathematics
                 left = apply("and", left, apply(op, compared, right))
             else:

@@ -50,7 +50,7 @@ def as_level(value: Any) -> str | float:
     return parse(formula).value if parse(formula).op == "number" else formula
 
 
-def _as_whole(value: Any) -> int:
+def as_whole(value: Any) -> int:
     if as_number(value) < 1 or as_number(value) % 1:
         raise InputError(f"expected a whole number of at least 1, not {value!r}")
     return int(as_number(value))
@@ -70,7 +70,7 @@ def _as_time_unit(value: Any) -> str:
 
 
 def _as_version(value: Any) -> int:
-    if _as_whole(value) > FORMAT_VERSION:
+    if as_whole(value) > FORMAT_VERSION:
         raise InputError(f"this release reads model files up to version {FORMAT_VERSION}; upgrade coupledsens")
     return FORMAT_VERSION
 
@@ -131,7 +131,7 @@ def _initial_occupancy(value: Any, place: str) -> Any:
     return value if value == "equilibrium" else _named(_FORMULA)(value, place)
 
 
-_NUMBER, _FORMULA, _WHOLE, _NAME = map(_scalar, (as_number, _as_formula, _as_whole, _as_name))
+_NUMBER, _FORMULA, _WHOLE, _NAME = map(_scalar, (as_number, _as_formula, as_whole, _as_name))
 _LEVEL = _scalar(as_level)
 _TEXT, _FLAG = _of_type(str, "text in quotes"), _of_type(bool, "true or false")
 

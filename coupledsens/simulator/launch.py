@@ -11,6 +11,7 @@ from ..compiler.memory import aligned, scratch
 from ..errors import RunError
 from ..model.evaluate import Floats
 from ..model.initial import Start
+from ..model.system import own_reactions
 from .batch import STATUS, TALLY, Batch, Fault, Martingales, Monitor, Observed, Schedule
 from .engine import Engine
 from .events import MOST_AT_ONCE
@@ -109,6 +110,9 @@ def _explain(engine: Engine, batch: Batch, seed: int) -> str:
         case Fault.PROPENSITY:
             state = f"turned negative ({value:.3g})" if value < 0 else f"became {value}"
             cause = f"the propensity of reaction {system.reactions[index].name!r} {state}"
+            cause += "; a signed rate in SBML can run with --split-by-sign" * (
+                value < 0 and index < len(own_reactions(system))
+            )
         case Fault.NEGATIVE_COUNT:
             cause = (
                 f"reaction {system.reactions[index].name!r} would make {system.variables[int(value)]} negative; "

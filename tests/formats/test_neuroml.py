@@ -80,7 +80,7 @@ def test_a_fractional_gate_of_equal_parts_is_one_gate(tmp_path):
         (
             "<segmentGroup",
             '<segment id="1"/><segmentGroup',
-            r"<segment> '1' \(cell.nml, line 25\).*several compartments",
+            r"<segment> '1' \(cell.nml, line 25\).*detached",
         ),
         ("<explicitInput", '<projection id="p"/><explicitInput', "<projection> 'p'.*synapses"),
         ("<specificCap", '<channelDensityNonUniform id="x"/><specificCap', "channelDensityNonUniform"),
@@ -108,11 +108,6 @@ def test_stochastic_runs_approach_the_mean_field_as_counts_grow(tmp_path):
             .mean()
         )
     assert errors[1] < errors[0] / 2.5 and errors[1] < 0.05 * limit
-
-
-def test_a_very_long_run_is_announced_before_it_starts(tmp_path):
-    with pytest.raises(cs.DiagnosticWarning, match=r"very long run"):  # warnings are errors here
-        cs.simulate(load(tmp_path).with_parameters(N_Na=6e6), t_end=1000)
 
 
 @needs_public

@@ -112,7 +112,7 @@ def test_simultaneous_events_fire_by_priority(tmp_path):
         (reaction("k * ln(A / B)", "true"), "reaction 'turn'.*reversible"),
         (reaction("k - cell", "true"), "reaction 'turn'.*reversible"),
         (reaction("A").replace('reversible="false"', 'fast="true"'), "fast reaction"),
-        (reaction("A").replace('species="B"', 'species="B" stoichiometry="0.5"'), "whole number"),
+        (reaction("A").replace('species="B"', 'species="B" stoichiometry="0.123456789"'), "whole numbers"),
         (reaction("unknown * A"), "'unknown' is not defined"),
         (
             f'<listOfEvents><event id="late"><trigger>{math_of("time > 1")}</trigger><delay>{math_of("1")}</delay>'

@@ -1,4 +1,4 @@
-"""NeuroML 2 single-compartment cells, from a cell, a network or a LEMS simulation file."""
+"""NeuroML 2: a cell, from a cell, a network or a LEMS simulation file; or a channel alone."""
 
 from __future__ import annotations
 
@@ -6,10 +6,16 @@ from pathlib import Path
 
 from ...model.schema import Document
 from .cell import translate
-from .library import Library
+from .clamp import clamped_patch
+from .library import Library, kind_of
 from .network import find_setup
 
 
 def read(text: str, path: Path) -> Document:
     library = Library(text, path)
-    return translate(library, find_setup(library))
+    setup = find_setup(library)
+    return (
+        clamped_patch(library, setup.cell)
+        if kind_of(setup.cell).startswith("ionChannel")
+        else translate(library, setup)
+    )

@@ -13,13 +13,12 @@ from ...errors import InputError, at
 from ...model.evaluate import tabulate
 from ...model.expression import TIME, ZERO, Expr, apply, name, number, product, substitute, total
 from ...model.parser import parse
-from ...model.printer import unparse
-from ...model.schema import Document
 from ...model.timing import Timing
 from ..xmltree import Element
+from .builder import Builder
 from .core import FORMULAS, Definition
+from .dimensions import converted, from_si
 from .library import Library, kind_of
-from .units import SHOWN, pretty, quantity, unit
 
 Context = Mapping[str, Expr | Callable[[], Expr]]  # what a component may require of its surroundings
 
@@ -27,44 +26,22 @@ _SIGNS = {"gt": ">", "lt": "<", "geq": ">=", "leq": "<=", "eq": "==", "neq": "!=
 _MACROS = {"H": lambda x: number(0.5) * (apply("gt", x, ZERO) + apply("ge", x, ZERO))}
 _DECLARATIONS = ("Requirement", "Exposure", "Text", "Child", "Children", "EventPort", "ComponentReference", "notes")
 _DEEPEST = 100
+_STANDARD = {  # the dimensions of the names that standard types expose and require
+    **dict.fromkeys(("r", "rf", "rr", "alpha", "beta"), "per_time"),
+    **dict.fromkeys(("x", "q", "fcond", "factor", "q10"), "none"),
+    **dict.fromkeys(("v", "vShift"), "voltage"),
+    **dict.fromkeys(("i", "iCa", "iCa2"), "current"),
+    **dict.fromkeys(
+        ("caConc", "caConcExt", "caConc2", "caConcExt2", "concentration", "extConcentration"), "concentration"
+    ),
+    **dict.fromkeys(("initialConcentration", "initialExtConcentration"), "concentration"),
+    **{"t": "time", "tau": "time", "temperature": "temperature", "surfaceArea": "area"},
+}
 
 
-class Builder:
-    """The model's sections as they grow."""
-
-    def __init__(self, library: Library) -> None:
-        self.library = library
-        self.sections: Document = {key: {} for key in ("parameters", "units", "expressions", "continuous", "channels")}
-        self.sections |= {"events": [], "notes": []}
-        self._taken = {"t"}
-
-    def fresh(self, wanted: str) -> str:
-        label = re.sub(r"\W", "_", wanted)
-        while label in self._taken:
-            label += "_"
-        self._taken.add(label)
-        return label
-
-    def parameter(self, wanted: str, element: Element, attribute: str, dimension: str) -> Expr:
-        """A model parameter in a familiar unit; the expression is in the coherent system."""
-        label, shown, text = self.fresh(wanted), SHOWN.get(dimension, ""), element[attribute]
-        with at(f"{element}: {attribute}"):
-            self.sections["parameters"][label] = quantity(text, dimension, shown)
-        self.sections["units"] |= {label: pretty(shown)} if shown else {}
-        return name(label) * number(float(unit(shown).size))
-
-    def expression(self, label: str, formula: Expr) -> Expr:
-        self.sections["expressions"][label] = unparse(formula)
-        return name(label)
-
-    def variable(self, label: str, initial: Expr, derivative: Expr) -> None:
-        self.sections["continuous"][label] = {"initial": unparse(initial), "derivative": unparse(derivative)}
-
-
-def attribute(element: Element, key: str, dimension: str) -> float:
-    text = element[key]
-    with at(f"{element}: {key}"):
-        return quantity(text, dimension)
+def parse_lems(text: str) -> Expr:
+    plain = re.sub(rf"\.({'|'.join(_SIGNS)})\.", lambda sign: f" {_SIGNS[sign[1]]} ", text)
+    return parse(plain, _MACROS, left_to_right=True)
 
 
 def definition_of(library: Library, kind: str, depth: int = 0) -> Definition:
@@ -76,14 +53,18 @@ def definition_of(library: Library, kind: str, depth: int = 0) -> Definition:
     if depth > _DEEPEST:
         raise InputError(f"{custom} extends itself")
     found = definition_of(library, custom.get("extends"), depth + 1)
+    standard = {*found.derived.values(), *found.starts.values(), *found.derivatives.values()} - found.in_si
+    for child in (*custom.children, *(part for dynamics in custom.all("Dynamics") for part in dynamics.children)):
+        if child.get("dimension") not in ("", "*"):
+            found.dimensions[child["name"]] = child["dimension"]
     for child in custom.children:
         if child.tag == "Parameter":
             found.parameters[child["name"]] = child.get("dimension", "none")
         elif child.tag in ("Constant", "Property"):
             key = "value" if child.tag == "Constant" else "defaultValue"
-            found.constants[child["name"]] = attribute(child, key, child.get("dimension", "none"))
+            found.constants[child["name"]] = library.quantity(child, key, child.get("dimension", "none"))
         elif child.tag == "Fixed":
-            found.constants[child["parameter"]] = attribute(
+            found.constants[child["parameter"]] = library.quantity(
                 child, "value", found.parameters.pop(child["parameter"], "none")
             )
         elif child.tag == "DerivedParameter":
@@ -93,6 +74,8 @@ def definition_of(library: Library, kind: str, depth: int = 0) -> Definition:
     for dynamics in custom.all("Dynamics"):  # they replace those of the parent type
         found.standard, found.starts, found.derivatives, found.conditions = "", {}, {}, []
         _read_dynamics(dynamics, found)
+    texts = {*found.derived.values(), *found.starts.values(), *found.derivatives.values()}
+    found.in_si = texts - standard | {text for test, changes in found.conditions for text in (test, *changes.values())}
     return found
 
 
@@ -114,9 +97,11 @@ def _read_dynamics(dynamics: Element, found: Definition) -> None:
         elif child.tag == "DerivedVariable":
             found.derived[child["name"]] = child["value"]
         elif child.tag == "ConditionalDerivedVariable":
-            text = next((case["value"] for case in child.all("Case") if not case.get("condition")), "0 / 0")
-            for case in reversed([case for case in child.all("Case") if case.get("condition")]):
-                text = f"where({case['condition']}, {case['value']}, {text})"
+            text = "0 / 0"
+            for case in reversed(child.all("Case")):  # the first that holds wins, and one with no condition holds
+                text = (
+                    f"where({case['condition']}, {case['value']}, {text})" if case.get("condition") else case["value"]
+                )
             found.derived[child["name"]] = text
         elif child.tag == "TimeDerivative":
             found.derivatives[child["variable"]] = child["value"]
@@ -135,12 +120,13 @@ class Component:
         self.builder, self.element, self.context = builder, element, context
         self.definition = definition_of(builder.library, kind_of(element))
         self._values = {label: number(value) for label, value in self.definition.constants.items()}
+        self._inferred: dict[str, float] = {}  # the sizes of derived variables that declare no dimension
         self._open: list[str] = []
         for label, dimension in self.definition.parameters.items():
             if prefix:
                 self._values[label] = builder.parameter(f"{prefix}_{label}", element, label, dimension)
             else:
-                self._values[label] = number(attribute(element, label, dimension))
+                self._values[label] = number(builder.library.quantity(element, label, dimension))
         self.states = {label: name(f"#{label}") for label in self.definition.starts}
 
     def exposure(self, label: str) -> Expr:
@@ -150,12 +136,34 @@ class Component:
                 f"{self.element}: the type {kind_of(self.element)!r} is unknown, cannot be simulated, or "
                 f"gives no {label!r}"
             )
-        return self.value(own)
+        return converted(
+            (self.value(own), self._size(own)), self._size_of(_STANDARD.get(label) or self._dimension(own))
+        )
 
-    def formula(self, text: str) -> Expr:
+    def _dimension(self, label: str) -> str:
+        definition = self.definition
+        exposed = next((exposure for exposure, own in definition.exposed.items() if own == label), label)
+        exposed = definition.selected[label][0].rpartition("/")[2] if label in definition.selected else exposed
+        return definition.dimensions.get(label) or definition.parameters.get(label) or _STANDARD.get(exposed, "")
+
+    def _size_of(self, dimension: str) -> float:
+        with at(str(self.element)):
+            return self.builder.library.dimensions.size(dimension or "none")
+
+    def _size(self, label: str) -> float:
+        return self._inferred.get(label) or self._size_of(self._dimension(label))
+
+    def formula(self, text: str, label: str = "", rate: bool = False) -> Expr:
+        """As the value of that variable, or as its rate of change."""
         with at(f"{self.element}, type {kind_of(self.element)!r}"):
-            parsed = parse(re.sub(rf"\.({'|'.join(_SIGNS)})\.", lambda sign: f" {_SIGNS[sign[1]]} ", text), _MACROS)
-        return substitute(parsed, {label: self.value(label) for label in sorted(parsed.names)})
+            parsed = parse_lems(text)
+        values = {own: self.value(own) for own in sorted(parsed.names)}
+        if text not in self.definition.in_si:
+            return substitute(parsed, values)
+        found = from_si(parsed, {own: (value, self._size(own)) for own, value in values.items()})
+        if label in self.definition.derived and not self._dimension(label):
+            self._inferred[label] = found[1]
+        return converted(found, self._size(label) / (self._size_of("time") if rate else 1))
 
     def value(self, label: str) -> Expr:
         if label in self.states:
@@ -179,7 +187,7 @@ class Component:
             values = [stateless(self.builder, child, context, exposure) for child in children]
             return product(values) if reduction == "multiply" else total(values)
         if label in self.definition.derived:
-            return self.formula(self.definition.derived[label])
+            return self.formula(self.definition.derived[label], label)
         if label in self.context:
             given = self.context[label]
             return given if isinstance(given, Expr) else given()
@@ -193,11 +201,13 @@ class Component:
         self.states = {label: name(labels.get(label) or builder.fresh(f"{prefix}_{label}")) for label in self.states}
         conditions = [(self.formula(test), changes) for test, changes in definition.conditions]
         for label, state in self.states.items():
-            start = self.formula(definition.starts[label])
-            changes = [(test, self.formula(values[label])) for test, values in conditions if label in values]
+            start = self.formula(definition.starts[label], label)
+            changes = [(test, self.formula(values[label], label)) for test, values in conditions if label in values]
             if label in definition.derivatives:
                 builder.variable(
-                    state.name, start, self._floored(state, self.formula(definition.derivatives[label]), changes)
+                    state.name,
+                    start,
+                    self._floored(state, self.formula(definition.derivatives[label], label, True), changes),
                 )
             elif self._always_set(start, changes):
                 for test, value in changes:

@@ -17,6 +17,8 @@ class Definition:
     starts: dict[str, str] = field(default_factory=dict)  # of every state variable
     derivatives: dict[str, str] = field(default_factory=dict)
     conditions: list[tuple[str, dict[str, str]]] = field(default_factory=list)
+    dimensions: dict[str, str] = field(default_factory=dict)  # of whatever else declares one
+    in_si: set[str] = field(default_factory=set)  # the formulas that come from a file
     standard: str = ""  # the standard type whose dynamics these are, if they are not a user's
 
 

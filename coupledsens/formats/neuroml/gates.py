@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections import Counter
@@ -14,7 +15,8 @@ from ...model.expression import ONE, Expr, apply, name, number, product, total
 from ...model.printer import unparse
 from ...model.schema import Document
 from ..xmltree import Element
-from .components import Builder, Component, Context, attribute, stateless
+from .builder import Builder
+from .components import Component, Context, stateless
 from .library import DESCRIPTIVE, kind_of, refuse_others
 
 _CHANNELS = ("ionChannel", "ionChannelHH", "ionChannelKS", "ionChannelPassive", "ionChannelVShift")
@@ -45,7 +47,11 @@ def add_channel(builder: Builder, channel: Element, label: str, context: Context
         raise InputError(f"{channel}: a channel of type {kind_of(channel)!r} cannot be simulated")
     factors, schemes = [], []
     for child in channel.children:
-        if "conductancescaling" in child.tag.lower():
+        if "conductancescaling" in child.tag.lower() and kind_of(channel) == "ionChannelKS":
+            builder.sections["notes"].append(
+                f"as in the standard, the kinetic scheme {label} takes no conductance scaling"
+            )
+        elif "conductancescaling" in child.tag.lower():
             factors.append(stateless(builder, child, context, "factor"))
         elif child.tag not in DESCRIPTIVE:
             if kind_of(channel) == "ionChannelPassive":
@@ -66,7 +72,7 @@ def add_channel(builder: Builder, channel: Element, label: str, context: Context
 
 def _gate(builder: Builder, gate: Element, channel: str, context: Context) -> _Scheme | Expr:
     """A gate with kinetics, or the conductance factor of one that is not random."""
-    instances = attribute(gate, "instances", "none")
+    instances = builder.library.quantity(gate, "instances", "none")
     if instances % 1 or instances < 1:
         raise InputError(f"{gate}: instances must be a whole number of at least 1")
     component = Component(builder, gate, {**context, "instances": number(instances)})
@@ -92,7 +98,7 @@ def _gate(builder: Builder, gate: Element, channel: str, context: Context) -> _S
             _kinetics(builder, part, "subGate", scale, context),
         )
         builder.variable(label, rates["steady_state"], (rates["steady_state"] - name(label)) / rates["time_constant"])
-        parts.append(number(attribute(part, "fractionalConductance", "none")) * name(label))
+        parts.append(number(builder.library.quantity(part, "fractionalConductance", "none")) * name(label))
     builder.sections["notes"].append(
         f"the fractional gate {gate['id']!r} of {channel} has no single-channel scheme, so it adds no noise"
     )
@@ -103,7 +109,9 @@ def _kinetics(builder: Builder, gate: Element, kind: str, scale: Expr, context: 
     parts = _PARTS[kind]
     refuse_others(gate, *parts, *["q10Settings"] * (kind != "subGate"))
     if "forwardRate" in parts:
-        alpha, beta = (stateless(builder, gate.one(tag), context, "r") for tag in parts[:2])
+        forward, reverse = (functools.partial(stateless, builder, gate.one(tag), exposure="r") for tag in parts[:2])
+        alpha = forward({**context, "beta": lambda: reverse(context)})
+        beta = reverse({**context, "alpha": alpha})
         if len(parts) == 2:
             return {"opening": scale * alpha, "closing": scale * beta}
         context = {**context, "alpha": alpha, "beta": beta}
@@ -127,7 +135,7 @@ def _custom_gate(component: Component, instances: int) -> _Scheme | Expr:
     if not component.states:
         return factor
     label, state = next(iter(component.states.items()))
-    line = affine(component.formula(definition.derivatives.get(label, "0")), [state])
+    line = affine(component.formula(definition.derivatives.get(label, "0"), label, rate=True), [state])
     plain = (
         len(component.states) == 1 and not definition.conditions and factor is apply("pow", state, number(instances))
     )
@@ -135,7 +143,7 @@ def _custom_gate(component: Component, instances: int) -> _Scheme | Expr:
         plain
         and line
         and line.slopes
-        and identical(-line.slopes[state] * component.formula(definition.starts[label]), line.constant)
+        and identical(-line.slopes[state] * component.formula(definition.starts[label], label), line.constant)
     ):
         raise InputError(
             f"{component.element}: the dynamics of type {kind_of(component.element)!r} are not those of a "

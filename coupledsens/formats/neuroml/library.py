@@ -8,6 +8,8 @@ from pathlib import Path
 from ...errors import InputError, at, unknown
 from ..text import read_text
 from ..xmltree import Element, parse_xml
+from .dimensions import Dimensions
+from .units import quantity
 
 MAX_INCLUDE_DEPTH = 32
 MAX_FILES = 1000
@@ -31,6 +33,7 @@ class Library:
         self.elements: list[Element] = []
         self._seen = {path.resolve()}
         self._add(self.root, path, depth=0)
+        self.dimensions = Dimensions(self.elements)
 
     def _add(self, root: Element, path: Path, depth: int) -> None:
         for element in root.children:
@@ -68,6 +71,11 @@ class Library:
                 f"{unknown(attribute, referrer[attribute], (e['id'] for e in self.elements if e.get('id')))}"
             )
         return found
+
+    def quantity(self, element: Element, key: str, dimension: str, in_unit: str = "") -> float:
+        text = element[key]
+        with at(f"{element}: {key}"):
+            return quantity(text, dimension, in_unit, self.dimensions.units)
 
     def custom_type(self, label: str) -> Element | None:
         return self._find("name", label, types=True)

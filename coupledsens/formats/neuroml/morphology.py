@@ -1,56 +1,101 @@
-"""The one compartment: its area, and which properties apply to it."""
+"""Segments as the sections, regions and sites of a model."""
 
 from __future__ import annotations
 
-import math
+from collections.abc import Callable, Iterable
 
-from ...errors import InputError, at, unknown
-from ...model.schema import as_number
+from ...errors import InputError
+from ...model.expression import ONE, ZERO, Expr, name, number
+from ...model.schema import Document, as_number
 from ..xmltree import Element
-from .library import refuse_others
+from .segments import Segments
 
 
-class Compartment:
-    def __init__(self, morphology: Element) -> None:
-        refuse_others(morphology, "segment", "segmentGroup")
-        for extra in morphology.all("segment")[1:]:
-            raise InputError(f"{extra}: a cell with several compartments cannot be simulated")
-        self._segment = morphology.one("segment")
-        self._groups = {group["id"]: group for group in morphology.all("segmentGroup")}
-        for group in self._groups.values():
-            for entry in group.all("property"):
-                if entry.get("tag") == "numberInternalDivisions" and entry.get("value") != "1":
-                    raise InputError(f"{group}: a cell divided into several compartments cannot be simulated")
+class Shape:
+    """Where things lie on the cell, as expressions that are 1 there and 0 elsewhere."""
+
+    def __init__(self, segments: Segments, placed: Iterable[Element], fresh: Callable[[str], str]) -> None:
+        self.segments, self._fresh = segments, fresh
+        self._cables = segments.cables(map(segments.under, placed))
+        self.is_tree = sum(count for _, _, count in self._cables) > 1
+        self.sections: list[Document] = []
+        self.sites: Document = {}
+        self._regions: dict[frozenset[str], str] = {}
+        self._cable_of = {label: i for i, (_, chain, _) in enumerate(self._cables) for label in chain}
+        for label, chain, count in self._cables if self.is_tree else ():
+            section: Document = {"name": fresh(label)}
+            parent, fraction = segments.parent_of(chain[0])
+            if parent is not None:
+                site = self._place(parent, fraction)
+                section |= {"parent": site["section"]} | (
+                    {"position": site["position"]} if site["position"] != 1 else {}
+                )
+            self.sections.append(section | {"compartments": count, "points": segments.points(chain)})
+            self._regions[frozenset(chain)] = section["name"]
 
     @property
-    def area(self) -> float:
-        """In um^2: a sphere if the ends coincide, otherwise the side of a truncated cone."""
-        ends = [
-            [end[key] for key in ("x", "y", "z", "diameter")] for end in map(self._segment.one, ("proximal", "distal"))
-        ]
-        with at(str(self._segment)):
-            (*start, first), (*stop, last) = ([as_number(text) for text in end] for end in ends)
-            length = math.dist(start, stop)
-            if min(first, last) <= 0 or (length == 0 and first != last):
-                raise InputError("its diameters must be above 0, and equal if it is a sphere")
-        return math.pi * (last**2 if length == 0 else (first + last) / 2 * math.hypot(length, (first - last) / 2))
+    def first(self) -> str:
+        return "0" if "0" in self._cable_of else self.segments.order[0]
 
-    def has(self, element: Element) -> bool:
-        """Whether the property lies on the segment. A group can be empty."""
-        if element.get("segment"):
-            if element["segment"] != self._segment["id"]:
-                raise InputError(f"{element}: the cell has no segment {element['segment']}")
-            return True
-        waiting, seen = [element.get("segmentGroup", "all")], set()
-        while waiting:
-            seen.add(label := waiting.pop())
-            if label not in self._groups and label != "all":
-                raise InputError(f"{element}: {unknown('segment group', label, self._groups)}")
-            if label == "all" or self._groups[label].all("member", "path", "subTree"):
-                return True
-            waiting += [
-                entry["segmentGroup"]
-                for entry in self._groups[label].all("include")
-                if entry["segmentGroup"] not in seen
-            ]
-        return False
+    def _place(self, segment: str, fraction: float) -> Document:
+        chain = self._cables[self._cable_of[segment]][1]
+        lengths, index = [self.segments.length(label) for label in chain], chain.index(segment)
+        along = (sum(lengths[:index]) + fraction * lengths[index]) / sum(lengths) if any(lengths) else fraction
+        return {"section": self.sections[self._cable_of[segment]]["name"], "position": round(along, 12)}
+
+    def site(self, label: str, segment: str | None, fraction: float = 0.5) -> Expr:
+        segment = self.segments.known(segment or self.first, label)
+        if not self.is_tree:
+            return ONE
+        label = label if label == "soma" else self._fresh(label)
+        self.sites[label] = self._place(segment, fraction)
+        return name(label)
+
+    def region(self, label: str, members: frozenset[str]) -> Expr:
+        if not members or len(members) == len(self._cable_of):
+            return ONE if members else ZERO
+        if members not in self._regions:
+            self._regions[members] = self._fresh(label)
+            for i in {self._cable_of[member] for member in members}:
+                self.sections[i].setdefault("regions", []).append(self._regions[members])
+        return name(self._regions[members])
+
+    def follows_sections(self, members: frozenset[str]) -> bool:
+        return all(members.issuperset(chain) or members.isdisjoint(chain) for _, chain, _ in self._cables)
+
+    def under(self, element: Element) -> Expr:
+        return self.region(
+            element.get("segmentGroup") or f"segment_{element.get('segment')}", self.segments.under(element)
+        )
+
+    def path_length(self, identifier: str) -> tuple[str, Expr]:
+        """An inhomogeneous parameter's name in formulas, and its value."""
+        found = [
+            (label, e)
+            for label, g in self.segments.groups.items()
+            for e in g.all("inhomogeneousParameter")
+            if e["id"] == identifier
+        ]
+        if not found or found[0][1]["metric"].lower() != "path length from root":
+            raise InputError(
+                f"the inhomogeneous parameter {identifier!r} must be defined, as the path length from the root"
+            )
+        (group, element), starts = found[0], {}
+        for label in self.segments.order:
+            parent, fraction = self.segments.parent_of(label)
+            starts[label] = starts[parent] + fraction * self._span(parent) if parent else 0.0
+        members = self.segments.members(group)
+        near, far = min(starts[m] for m in members), max(starts[m] + self._span(m) for m in members)
+        value, origin = name("distance") if self.is_tree else number(far / 2), near
+        for proximal in element.all("proximal"):
+            origin = as_number(proximal["translationStart"])
+            value += number(origin - near)
+        for distal in element.all("distal"):
+            value = number(origin) + (value - number(origin)) * number(
+                (as_number(distal["normalizationEnd"]) - origin) / (far - near)
+            )
+        return element["variable"], value
+
+    def _span(self, label: str) -> float:
+        alone = len(self._cables[self._cable_of[label]][1]) == 1
+        return self.segments.length(label) or alone * float(self.segments.ends[label][1][3])

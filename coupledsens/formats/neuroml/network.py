@@ -22,19 +22,30 @@ _SYNAPTIC = (
 )
 
 
+class Input(NamedTuple):
+    source: Element
+    weight: float
+    segment: str | None  # None for the first
+    fraction: float
+
+
 class Setup(NamedTuple):
-    cell: Element
-    inputs: list[tuple[Element, float]]  # with their weights
+    cell: Element  # or a channel alone
+    inputs: list[Input]
     kelvin: float | None
     duration: float | None
+    recorded: tuple[str, ...] = ()  # the segments whose variables the simulation writes
 
 
 def find_setup(library: Library) -> Setup:
     if targets := library.root.all("Target"):
         simulation = library.component(targets[0], "component")
-        with at(str(simulation)):
-            duration = quantity(simulation["length"], "time")
-        return _of_target(library, library.component(simulation, "target"))._replace(duration=duration)
+        columns = [column["quantity"] for file in simulation.all("OutputFile") for column in file.all("OutputColumn")]
+        recorded = [found[1] for path in columns if (found := re.search(r"/\d+/[^/]+/(\d+)/", path))]
+        setup = _of_target(library, library.component(simulation, "target"))
+        return setup._replace(
+            duration=library.quantity(simulation, "length", "time"), recorded=tuple(dict.fromkeys(recorded))
+        )
     for elements in (library.root.children, library.elements):
         for kinds in (_NETWORKS, _CELLS):
             found = [element for element in elements if kind_of(element) in kinds]
@@ -42,6 +53,13 @@ def find_setup(library: Library) -> Setup:
                 raise InputError(f"the file holds both {found[0]} and {found[1]}; load a file that picks one")
             if found:
                 return _of_target(library, found[0])
+    channels = [element for element in library.root.children if kind_of(element).startswith("ionChannel")]
+    if len(channels) > 1:
+        raise InputError(
+            f"the file holds no <cell>, and both {channels[0]} and {channels[1]}; a channel loads only alone"
+        )
+    if channels:
+        return Setup(channels[0], [], None, None)
     others = [element for element in library.root.children if element.get("id")]
     raise InputError("the file holds no <cell>" + (f", only other things such as {others[0]}" if others else ""))
 
@@ -71,7 +89,10 @@ def _of_target(library: Library, network: Element) -> Setup:
         if re.split(r"[/\[\]]", entry["target"].lstrip("./"))[:2] != [populations[0]["id"], index]:
             raise InputError(f"{entry}: its target, {entry['target']!r}, is not the network's cell")
         with at(str(entry)):
-            weighted.append((source, quantity(entry.get("weight", "1"), "none")))
+            weight, fraction = (
+                quantity(entry.get(key, usual), "none") for key, usual in (("weight", "1"), ("fractionAlong", "0.5"))
+            )
+        weighted.append(Input(source, weight, entry.get("segmentId") or None, fraction))
     with at(str(network)):
         kelvin = quantity(network["temperature"], "temperature") if network.get("temperature") else None
     return Setup(_cell(library.component(populations[0], "component")), weighted, kelvin, None)

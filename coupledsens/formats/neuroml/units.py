@@ -6,7 +6,9 @@ right in it too.
 
 from __future__ import annotations
 
+import math
 import re
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -79,6 +81,7 @@ SHOWN = {
     "specificCapacitance": "uF_per_cm2",
     "capacitance": "pF",
     "resistance": "Mohm",
+    "resistivity": "ohm_cm",
     "concentration": "mM",
     "length": "um",
     "area": "um2",
@@ -104,12 +107,25 @@ def unit(symbol: str) -> Unit:
     return Unit(size, powers)
 
 
-def quantity(text: str, dimension: str, in_unit: str = "") -> float:
-    """The value in the coherent system, or in `in_unit`. It is rounded once, so 0.1 stays 0.1."""
+def si_unit(powers: Sequence[int]) -> Unit:
+    sizes = (
+        _BASES[symbol].size ** power for symbol, power in zip(("s", "V", "m", "A", "mol", "K"), powers, strict=True)
+    )
+    return Unit(math.prod(sizes, start=Fraction(1)), tuple(powers))
+
+
+def quantity(
+    text: str, dimension: str, in_unit: str = "", own: Mapping[str, tuple[Unit, Fraction]] | None = None
+) -> float:
+    """The value in the coherent system, or in `in_unit`. It is rounded once, so 0.1 stays 0.1.
+
+    `own` holds the units that the file defines, each with its offset.
+    """
     found = _QUANTITY.fullmatch(plain(text).strip())
     if found is None:
         raise InputError(f"cannot read {text!r} as a number with a unit")
-    value, given = Fraction(found[1]), unit(found[2])
+    value, celsius = Fraction(found[1]), Fraction(str(ZERO_CELSIUS)) * (found[2] == "degC")
+    given, offset = own[found[2]] if own and found[2] in own else (unit(found[2]), celsius)
     if dimension in SHOWN and given.powers != unit(SHOWN[dimension]).powers and (value or found[2]):
         example = f"a {dimension}, in a unit such as {SHOWN[dimension]}" if SHOWN[dimension] else "a plain number"
         raise InputError(f"{text!r} should be {example}")
@@ -117,7 +133,7 @@ def quantity(text: str, dimension: str, in_unit: str = "") -> float:
         raise InputError(f"{text!r} needs a unit, since the dimension {dimension!r} is not a standard one")
     if abs(value) > 1e200:
         raise InputError(f"{text!r} is too large")
-    return float((value * given.size + (Fraction(str(ZERO_CELSIUS)) if found[2] == "degC" else 0)) / unit(in_unit).size)
+    return float((value * given.size + offset) / unit(in_unit).size)
 
 
 def pretty(symbol: str) -> str:

@@ -8,11 +8,11 @@ from ...errors import missing_extra
 from ...model.schema import Document
 
 
-def read(text: str, path: Path) -> Document:
+def read(text: str, path: Path, molecules_per_unit: float | None = None, split_by_sign: bool = False) -> Document:
     try:
         import libsbml  # noqa: F401
     except ImportError:
         raise missing_extra("reading SBML", "sbml", "python-libsbml") from None
     from .translate import translate
 
-    return translate(text)
+    return translate(text, molecules_per_unit, split_by_sign)

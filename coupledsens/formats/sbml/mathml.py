@@ -15,6 +15,8 @@ from ...model.expression import ONE, TIME, ZERO, Expr, apply, name, number, prod
 
 Node = Any
 
+RATE_OF = "the rate of "  # what an identifier gets in front of it for rateOf
+
 
 def _codes(prefix: str, names: dict[str, Any]) -> dict[int, Any]:
     return {getattr(libsbml, f"AST_{prefix}{label.upper()}"): value for label, value in names.items()}
@@ -127,6 +129,8 @@ class MathReader:
             return _chain("and", [apply(_RELATIONS[kind], *pair) for pair in itertools.pairwise(args)], ONE)
         if kind in _ANY_NUMBER:
             return _ANY_NUMBER[kind](args)
+        if kind == libsbml.AST_FUNCTION_RATE_OF and node.getChild(0).getType() == libsbml.AST_NAME:
+            return symbol(RATE_OF + node.getChild(0).getName().strip())
         known = {libsbml.AST_FUNCTION_DELAY: "delay", libsbml.AST_FUNCTION_RATE_OF: "rateOf"}
         raise InputError(f"the function {known.get(kind) or node.getName()!r} cannot be simulated")
 

@@ -3,34 +3,39 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Mapping
 from contextlib import AbstractContextManager
+from fractions import Fraction
 from typing import Any
 
 import libsbml
 
 from ...errors import InputError, at
-from ...model.expression import ONE, TIME, ZERO, Expr, name, number, substitute
+from ...model.evaluate import tabulate
+from ...model.expression import ONE, TIME, ZERO, Expr, apply, name, number, substitute
 from ...model.parser import quoted
 from ...model.printer import unparse
-from ...model.schema import SECONDS, Document
+from ...model.schema import Document
 from ...model.scope import in_dependency_order
 from ..xmltree import without_declaration
-from .mathml import MathReader
-from .reversible import split
+from .mathml import RATE_OF, MathReader
+from .reversible import Splitter, by_sign
+from .units import molecules_in_unit, scaling_advice, time_unit
 
 Element = Any
 
 _HARMLESS_PACKAGES = ("layout", "render", "groups", "l3v2extendedmath")
 
 
-def translate(text: str) -> Document:
+def translate(text: str, molecules_per_unit: float | None, split_by_sign: bool) -> Document:
     document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + without_declaration(text))
     for error in map(document.getError, range(document.getNumErrors())):
         about_notes = any(
             word in error.getShortMessage().lower() for word in ("notes", "annotation", "xhtml", "sbo", "metaid")
         )
-        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and not about_notes:
+        about_pictures = error.getPackage() in ("layout", "render")
+        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and not about_notes and not about_pictures:
             detail = " ".join(error.getMessage().strip().split("\n")[-1].split())[:300]
             raise InputError(f"line {error.getLine()}: not valid SBML: {error.getShortMessage()}. {detail}")
     if document.getLevel() < 2 or document.getModel() is None:
@@ -39,7 +44,7 @@ def translate(text: str) -> Document:
         package = plugin.getPackageName()
         if package not in _HARMLESS_PACKAGES and (document.getPackageRequired(package) or package == "fbc"):
             raise InputError(f"the SBML package {package!r} cannot be simulated; export the model as plain SBML")
-    return _Translation(document.getModel()).sections()
+    return _Translation(document.getModel(), molecules_per_unit, split_by_sign).sections()
 
 
 def _place(element: Element) -> AbstractContextManager[None]:
@@ -48,7 +53,11 @@ def _place(element: Element) -> AbstractContextManager[None]:
 
 
 class _Translation:
-    def __init__(self, model: Element) -> None:
+    def __init__(self, model: Element, molecules: float | None, split_by_sign: bool) -> None:
+        self.molecules, self.split_by_sign = molecules, split_by_sign
+        self.fixed: set[str] = set()  # parameters whose values are built into stoichiometries
+        self.by_sign: list[str] = []
+        self.signed: list[str] = []
         self.model, self.math = model, MathReader(model)
         listed = [*model.getListOfCompartments(), *model.getListOfParameters(), *model.getListOfSpecies()]
         self.quantities = {element.getId(): element for element in listed}
@@ -88,10 +97,6 @@ class _Translation:
                         if label in self.references
                         else f"{label!r} is not defined"
                     )
-        for element in (self.model, *self.model.getListOfSpecies()):
-            if element.isSetConversionFactor():
-                with _place(element):
-                    raise InputError("a conversion factor cannot be simulated, since a reaction changes whole counts")
         if self.model.getNumConstraints():
             self.notes.append("the file's constraints are not checked; they do not change the dynamics")
 
@@ -107,16 +112,20 @@ class _Translation:
     def _size(self, identifier: str) -> Expr:
         """What a quantity's value in formulas must be multiplied by to give what is stored."""
         element = self.quantities[identifier]
-        if not isinstance(element, libsbml.Species) or element.getHasOnlySubstanceUnits():
+        if not isinstance(element, libsbml.Species):
             return ONE
-        compartment = self.model.getCompartment(element.getCompartment())
-        if compartment is not None and compartment.getSpatialDimensionsAsDouble() == 0:
-            return ONE
-        return self._symbol(element.getCompartment())
+        compartment, scale = self.model.getCompartment(element.getCompartment()), number(self.molecules or 1)
+        if element.getHasOnlySubstanceUnits() or (
+            compartment is not None and compartment.getSpatialDimensionsAsDouble() == 0
+        ):
+            return scale
+        return self._symbol(element.getCompartment()) * scale
 
     def _symbol(self, identifier: str) -> Expr:
         if identifier in self.quantities:
             return name(self._name(identifier)) / self._size(identifier)
+        if identifier.startswith(RATE_OF):
+            return self._rate_of(identifier.removeprefix(RATE_OF))
         if identifier in self.reactions:
             return self._law(self.reactions[identifier])
         if identifier in self.references:
@@ -139,7 +148,10 @@ class _Translation:
                 local[parameter.getId()] = name(self._fresh(f"{identifier}_{parameter.getId()}"))
                 self.parameters[local[parameter.getId()].name] = parameter.getValue()
             self._laws[identifier] = self.math.convert(
-                law.getMath(), lambda label: local.get(label) or self._symbol(label)
+                law.getMath(),
+                lambda label: (
+                    local.get(label) or (ZERO if label.removeprefix(RATE_OF) in local else self._symbol(label))
+                ),
             )
         if (formula := self._laws[identifier]) is None:
             raise InputError(f"the rate of {identifier!r} depends on itself")
@@ -156,8 +168,10 @@ class _Translation:
         if isinstance(element, libsbml.Parameter):
             return number(element.getValue()) if element.isSetValue() else None
         if element.isSetInitialConcentration():
-            return number(element.getInitialConcentration()) * self._symbol(element.getCompartment())
-        return number(element.getInitialAmount()) if element.isSetInitialAmount() else None
+            return number(element.getInitialConcentration() * (self.molecules or 1)) * self._symbol(
+                element.getCompartment()
+            )
+        return number(element.getInitialAmount() * (self.molecules or 1)) if element.isSetInitialAmount() else None
 
     def _is_count(self, identifier: str) -> bool:
         """Species that reactions can change. Others may hold any amount."""
@@ -207,25 +221,32 @@ class _Translation:
         expressions |= {
             label: resolved[label] for label in starts if label not in (*expressions, *derivatives, *species)
         }
-        reactions = [entry for reaction in self.reactions.values() for entry in self._reaction(reaction, species)]
-        events = self._events()
+        for reaction in self.reactions.values():  # for their local parameters
+            with _place(reaction):
+                self._law(reaction)
+        splitter = Splitter(self.parameters, expressions, species)
+        reactions = [entry for reaction in self.reactions.values() for entry in self._reaction(reaction, splitter)]
+        events = self._events(species)
         self._check_values(
             [*starts.values(), *derivatives.values(), *(law for law in self._laws.values() if law)], starts
         )
+        notes = [*dict.fromkeys(self.notes), *self._amount_notes(resolved, species), *self._sign_notes()]
+        counts = {label: unparse(self._counted(label, resolved[label])) for label in species}
+        expressions |= {label: number(self.parameters.pop(label)) for label in sorted(self.fixed)}
         sections = {
             "name": self.model.getId() or self.model.getName(),
             "description": self.model.getName(),
-            "time_unit": self._time_unit(),
+            "time_unit": time_unit(self.model),
             "parameters": self.parameters,
             "expressions": {label: unparse(formula) for label, formula in expressions.items()},
-            "species": {label: unparse(resolved[label]) for label in species},
+            "species": counts,
             "continuous": {
                 label: {"initial": unparse(resolved[label]), "derivative": unparse(slope)}
                 for label, slope in derivatives.items()
             },
             "reactions": reactions,
             "events": events,
-            "notes": self.notes + self._unit_notes(species),
+            "notes": notes,
         }
         return {key: content for key, content in sections.items() if content}
 
@@ -236,51 +257,121 @@ class _Translation:
             with _place(self.quantities.get(label, self.model)):
                 raise InputError("a formula needs its value, and it has none")
 
-    def _stoichiometry(self, reference: Element) -> int:
+    def _stoichiometry(self, reference: Element) -> float:
         value = reference.getStoichiometry()
         if reference.isSetStoichiometryMath():
             formula = self._formula(reference.getStoichiometryMath())
             value = formula.value if formula.op == "number" else math.nan
-        if not (value >= 0 and value % 1 == 0):
-            raise InputError(
-                f"the stoichiometry of {reference.getSpecies()!r} must be a fixed whole number, not {value:g}"
-            )
-        return int(value)
+        if not 0 <= value < math.inf:
+            raise InputError(f"the stoichiometry of {reference.getSpecies()!r} must be a fixed number, not {value:g}")
+        return value
 
-    def _side(self, references: Element) -> Counter[str]:
-        side: Counter[str] = Counter()
+    def _side(self, references: Element) -> dict[str, float]:
+        """By identifier."""
+        side: dict[str, float] = defaultdict(float)
         for reference in references:
             identifier = reference.getSpecies()
             if not isinstance(self.quantities.get(identifier), libsbml.Species):
                 raise InputError(f"the species {identifier!r} is not defined")
             if self._is_count(identifier):
-                side[self._name(identifier)] += self._stoichiometry(reference)
+                side[identifier] += self._stoichiometry(reference)
             elif not self.quantities[identifier].getBoundaryCondition():
                 raise InputError(
                     f"it changes {identifier!r}, which is constant or set by a rule, and is not a boundary species"
                 )
-        return +side
+        return {identifier: n for identifier, n in side.items() if n}
 
-    def _reaction(self, reaction: Element, species: list[str]) -> list[Document]:
+    def _conversion(self, identifier: str) -> Expr:
+        label = self.quantities[identifier].getConversionFactor() or self.model.getConversionFactor()
+        return self._symbol(label) if label else ONE
+
+    def _whole_sides(self, reaction: Element) -> tuple[Counter[str], Counter[str], Expr]:
+        """The reactants and products in whole molecules, and how many such steps one unit of its extent is."""
+        sides = [self._side(reaction.getListOfReactants()), self._side(reaction.getListOfProducts())]
+        factors = {identifier: self._conversion(identifier) for side in sides for identifier in side}
+        steps = next(iter(factors.values()), ONE)
+        if len(set(factors.values())) > 1:
+            if not all(factor is ONE or factor.name in self.parameters for factor in factors.values()):
+                raise InputError("its species' conversion factors differ, and are not plain numbers")
+            self.fixed |= {factor.name for factor in factors.values() if factor.name}
+            steps, sides = (
+                ONE,
+                [{x: n * self.parameters.get(factors[x].name, 1.0) for x, n in side.items()} for side in sides],
+            )
+        parts = math.lcm(*(Fraction(n).limit_denominator(10_000).denominator for side in sides for n in side.values()))
+        if parts > 10_000 or any(
+            not math.isclose(n * parts, round(n * parts), rel_tol=1e-9) for side in sides for n in side.values()
+        ):
+            raise InputError("no multiple of its stoichiometry up to 10,000 is in whole numbers")
+        if parts > 1:
+            self.notes.append(
+                f"{reaction.getId()} changes fractions of molecules, so it fires {parts} times less often in "
+                f"steps {parts} times as large; this keeps the mean and adds noise"
+            )
+        left, right = (Counter({self._name(x): round(n * parts) for x, n in side.items()}) for side in sides)
+        return left, right, steps * number((self.molecules or 1) / parts)
+
+    def _rate_of(self, identifier: str) -> Expr:
+        if identifier not in self.quantities:
+            raise InputError(f"{identifier!r} is not defined")
+        if identifier in self.rules and self.rules[identifier].isRate():
+            return self._formula(self.rules[identifier])
+        if identifier in self.rules or self._size(identifier).names & set(map(self._name, self.rules)):
+            raise InputError(f"rateOf({identifier}) cannot be simulated, as a rule sets it or its compartment")
+        change = ZERO
+        for reaction in self.reactions.values() if self._is_count(identifier) else ():
+            left, right = (
+                self._side(side).get(identifier, 0)
+                for side in (reaction.getListOfReactants(), reaction.getListOfProducts())
+            )
+            if left != right:
+                change += number(right - left) * self._law(reaction)
+        if change is ZERO:
+            return ZERO
+        self.notes.append(f"rateOf({identifier}) is read as its mean rate of change, since its count jumps")
+        return change * self._conversion(identifier) * number(self.molecules or 1) / self._size(identifier)
+
+    def _reaction(self, reaction: Element, splitter: Splitter) -> list[Document]:
         with _place(reaction):
             if reaction.isSetFast() and reaction.getFast():
                 raise InputError("a fast reaction is an algebraic constraint, and cannot be simulated")
-            left, right = self._side(reaction.getListOfReactants()), self._side(reaction.getListOfProducts())
-            forward, backward = self._law(reaction), ZERO
-            if reaction.getReversible():
-                forward, backward = split(forward, left - right, right - left, species)
+            (left, right, steps), law = self._whole_sides(reaction), self._law(reaction)
+            parts = splitter.split(law, left - right, right - left, reaction.getReversible())
+            if self.split_by_sign and (parts is None or splitter.can_be_negative(parts[0])):
+                parts = by_sign(law)
+                self.by_sign.append(reaction.getId())
+            if parts is None and reaction.getReversible():
+                raise InputError(
+                    "it is reversible, and its rate does not plainly split into two directions; write each as an "
+                    "irreversible reaction, or give --split-by-sign, which keeps the mean and lowers the noise"
+                )
+            if not self.split_by_sign and splitter.can_be_negative((parts or (law,))[0]):
+                self.signed.append(reaction.getId())
+        forward, backward = parts or (law, ZERO)
         directions = [(reaction.getId(), left, right, forward)]
         directions += [(f"{reaction.getId()} (reverse)", right, left, backward)] * (backward is not ZERO)
         return [
             {
                 "name": label,
                 "equation": f"{_written(before)} -> {_written(after)}".strip(),
-                "propensity": unparse(propensity),
+                "propensity": unparse(steps * rate),
             }
-            for label, before, after, propensity in directions
+            for label, before, after, rate in directions
         ]
 
-    def _events(self) -> list[Document]:
+    def _sign_notes(self) -> list[str]:
+        def listed(labels: list[str]) -> str:
+            return ", ".join(labels[:5]) + (f" and {len(labels) - 5} more" if len(labels) > 5 else "")
+
+        split = "are split into their positive and negative parts, which keeps the mean and lowers the noise"
+        signed = "are negative in some states; should a path reach one, give --split-by-sign"
+        return [
+            f"the rates of {listed(labels)} {words}"
+            for labels, words in ((self.by_sign, split), (self.signed, signed))
+            if labels
+        ]
+
+    def _events(self, species: list[str]) -> list[Document]:
         ranked: list[tuple[float, Document]] = []
         for event in self.model.getListOfEvents():
             with _place(event):
@@ -297,15 +388,17 @@ class _Translation:
                 if (trigger := event.getTrigger()) is None:
                     raise InputError("it has no trigger")
                 targets = {assignment.getVariable(): assignment for assignment in event.getListOfEventAssignments()}
-                values = {self._name(target): self._formula(assignment) for target, assignment in targets.items()}
+                # A new concentration goes with its compartment's size before the event.
+                values = {self._name(x): self._formula(assignment) * self._size(x) for x, assignment in targets.items()}
+                if self.molecules is not None and values.keys() & set(species):
+                    values |= {
+                        label: apply("floor", values[label] + number(0.5)) for label in species if label in values
+                    }
+                    self.notes.append("the counts that events set are rounded to whole numbers")
                 entry = {
                     "name": event.getId() or f"event at line {event.getLine()}",
                     "when": unparse(self._formula(trigger)),
-                    # A new concentration is meant in the new size of its compartment.
-                    "set": {
-                        self._name(x): unparse(values[self._name(x)] * substitute(self._size(x), values))
-                        for x in targets
-                    },
+                    "set": {label: unparse(value) for label, value in values.items()},
                     "at_start": not trigger.getInitialValue(),
                     "persistent": trigger.getPersistent(),
                     "values_from_trigger": event.getUseValuesFromTriggerTime(),
@@ -313,27 +406,43 @@ class _Translation:
             ranked.append((priority.value, entry))
         return [entry for _, entry in sorted(ranked, key=lambda pair: -pair[0])]
 
-    def _time_unit(self) -> str | None:
-        label = self.model.getTimeUnits() if self.model.getLevel() > 2 else "time"
-        definition = self.model.getUnitDefinition(label)
-        if definition is None:
-            return "s" if label in ("second", "time") else None
-        units = list(definition.getListOfUnits())
-        if len(units) != 1 or not units[0].isSecond():
-            return None
-        seconds = units[0].getMultiplier() * 10.0 ** units[0].getScale()
-        return next((unit for unit, size in SECONDS.items() if math.isclose(size, seconds)), None)
+    def _amount_notes(self, starts: Mapping[str, Expr], species: list[str]) -> list[str]:
+        known = {
+            label: start
+            for label, start in starts.items()
+            if label in species and start.names <= self.parameters.keys()
+        }
+        amounts = dict(zip(known, tabulate(known.values(), self.parameters), strict=True))
+        errors = {
+            label: abs(round(x) - x) / x
+            for label, x in amounts.items()
+            if 0 < x < 1e300 and not math.isclose(x, round(x), rel_tol=1e-13)
+        }
+        sizes = (molecules_in_unit(e) for e in self.model.getListOfSpecies() if self._name(e.getId()) in species)
+        implied = next(filter(None, sizes), None)
+        if self.molecules is None and errors:
+            return [scaling_advice(implied, list(amounts.values()))]
+        if self.molecules is None:
+            return [
+                "the file measures amounts in moles; its numbers are read as counts of molecules, unconverted"
+            ] * bool(implied)
+        notes = [f"one unit of amount is {self.molecules:g} molecules, and a species' name stands for its count"]
+        if errors:
+            worst = max(errors, key=errors.__getitem__)
+            notes.append(
+                f"{len(errors)} initial counts are rounded to whole numbers; the largest change is that of {worst}, "
+                f"from {amounts[worst]:.6g} to {round(amounts[worst])}"
+            )
+        return notes
 
-    def _unit_notes(self, species: list[str]) -> list[str]:
-        for element in self.model.getListOfSpecies():
-            units = element.getDerivedUnitDefinition()
-            if (
-                self._name(element.getId()) in species
-                and units
-                and any(unit.isMole() for unit in units.getListOfUnits())
-            ):
-                return ["the file measures amounts in moles; its numbers are read as counts of molecules, unconverted"]
-        return []
+    def _counted(self, label: str, start: Expr) -> Expr:
+        """A scaled amount, as a whole number."""
+        if self.molecules is None:
+            return start
+        if start.name == f"initial_{label}":
+            self.parameters[start.name] = float(round(self.parameters[start.name]))
+            return start
+        return apply("floor", start + number(0.5))
 
 
 def _written(side: Counter[str]) -> str:

@@ -101,6 +101,22 @@ def _clear_stages(group: Group) -> None:
         copy_stage(group, 0, stage)
 
 
+@compiled
+def _cross(group: Group, shortest: float, longest: float) -> tuple[float, bool]:
+    """Prepare a tiny Euler step, which ignores the far side, just long enough that rounding does not undo it."""
+    now, h = group.now[0], shortest
+    _clear_stages(group)
+    now.evaluated = False
+    while True:
+        for path in range(group.moving):
+            for i in range(group.continuous):
+                group.trial[path, i] = group.batch.state[now.row + path, i] + h * group.flow[0, path, i]
+        crossed = _passed_breakpoint(group, now.t + h)
+        if crossed or 4.0 * h > longest:
+            return min(2.0 * h, max(longest, h)), crossed
+        h *= 4.0
+
+
 @inlined
 def take_step(group: Group, longest: float) -> float:
     """Fill the stages of a step that meets the tolerance, and return its length; 0 after a fault.
@@ -116,7 +132,7 @@ def take_step(group: Group, longest: float) -> float:
     shortest = 16.0 * _EPSILON * max(now.t, 1e-6 * batch.schedule.ends[-1])
     h = min(now.step, longest, max(6.0 / total, shortest))  # a jump would almost surely cut a longer one
     resolution = max(max(min(1e-4 * batch.tolerance, 1e-10), 16.0 * _EPSILON) * h, shortest)
-    attempts = 0
+    attempts, widest_crossing = 0, 1e-6 * h
     while True:
         if attempts:  # a failed attempt may have left NaNs
             _clear_stages(group)
@@ -127,14 +143,17 @@ def take_step(group: Group, longest: float) -> float:
         else:
             _attempt(group, h)
         if _passed_breakpoint(group, now.t + h):
+            if attempts == 1:  # too long a step can cross in error, and would do so again after the short one
+                now.step *= 0.5
             before = _time_before_breakpoint(group, h, 0.5 * resolution)
-            # The search barely shortens a step whose interpolant has overflowed.
-            h = before if attempts < _PATIENCE else min(before, 0.5 * h)
-            if h > resolution:
+            if before > resolution:  # the search barely shortens a step whose interpolant has overflowed
+                h = before if attempts < _PATIENCE else min(before, 0.5 * h)
                 continue
-            _clear_stages(group)  # cross it by a tiny Euler step, which ignores the far side
-            now.evaluated = False
-            return min(2.0 * resolution, longest)
+            crossing, crossed = _cross(group, min(2.0 * resolution, longest), min(widest_crossing, longest))
+            h *= 0.25  # if only the interpolant flipped, as when a variable creeps away from 0
+            if crossed or h <= crossing:
+                return crossing
+            continue
         error, path, entry = _error(group, h)
         if error <= 1.0 and h > resolution and _may_have_grazed(group, h):
             h *= 0.5

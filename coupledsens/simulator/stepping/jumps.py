@@ -107,6 +107,8 @@ def _react(block: Block, index: int, h: float, backwards: bool) -> bool:
             forward, backward, finite_or_zero(block.second[0]), finite_or_zero(block.second[1]), h
         )
         moved = amount(block.noise, slot, at(state, kind.variables), mean, variance, lowest, highest)
+        if block.noise.whole:  # a rate law that is far from linear can ask for more than is left
+            moved = min(max(moved, lowest), highest)
         for i in range(pair.first_change, pair.stop):
             state[terms[i].column] += terms[i].amount * moved
     return True

@@ -69,7 +69,7 @@ def amount(
     noise: Noise, slot: int, remainder: Floats, mean: Lanes, variance: Lanes, lowest: Lanes, highest: Lanes
 ) -> Lanes:
     """What rounding leaves of a large amount is carried to the move's next step, so that it adds no noise."""
-    scatter = float(math.sqrt(single(12.0 * max(variance, 0.0)))) * noise.bulk[slot]
+    scatter = float(math.sqrt(12.0 * max(single(variance), 0.0))) * noise.bulk[slot]
     if not noise.whole:
         return mean + noise.amplitude * scatter
     exact, few = mean + scatter + remainder[slot], variance < _MANY
@@ -77,7 +77,7 @@ def amount(
     remainder[slot] = select(few, remainder[slot], exact - moved)
     if any_lane(few):
         moved = select(few, _one_of_three(noise.tails[slot], mean, variance, lowest, highest), moved)
-    return min(max(moved, lowest), highest)
+    return moved
 
 
 @inlined

@@ -48,7 +48,7 @@ class Scheme:
         for channel in sorted(system.channels, key=lambda channel: not channel.stochastic):
             self.edges += self._edges_of(channel, first)
             first += len(channel.transitions)
-        self.rates = len(self._rates)
+        self.rates, self.edges = len(self._rates), _spaced(self.edges)
         self.random_rates = max((edge.rates + 1 for edge in self.edges if edge.mode == RANDOM), default=0)
         self.draws = len(self.reactions) + sum(edge.mode == RANDOM for edge in self.edges)
         groups = _groups(system, voltage)
@@ -68,7 +68,7 @@ class Scheme:
 
         if channel.variables != channel.states:
             for label, gate in channel.gates.items():
-                yield Edge(0, self._column[label], rates(gate.opening, gate.closing), GATE, 0, 0)
+                yield Edge(self._column[label], self._column[label], rates(gate.opening, gate.closing), GATE, 0, 0)
             return
         steps = channel.transitions
         for there, back in _opposites([{step.source: -1, step.target: 1} for step in steps]):
@@ -95,6 +95,19 @@ class Scheme:
         program = Program(reads, len(reads), {"pair": (propensities, falls)})  # the same for all of one rate law
         columns = {self._column[label]: n for label, n in change.items()}
         return ReactionPair(program, [self._column[label] for label in reads], columns, forward, backward)
+
+
+def _spaced(edges: Sequence[Edge]) -> list[Edge]:
+    """In rounds that share no state, so that an edge seldom waits for the one before."""
+    rounds: list[tuple[list[Edge], set[int]]] = []
+    for edge in edges:
+        ends = {edge.source, edge.target}
+        if found := next((found for found in rounds if found[0][0].mode == edge.mode and not found[1] & ends), None):
+            found[0].append(edge)
+            found[1].update(ends)
+        else:
+            rounds.append(([edge], ends))
+    return [edge for own, _ in rounds for edge in own]
 
 
 def _opposites(changes: Sequence[Mapping[Any, int]]) -> list[list[int]]:

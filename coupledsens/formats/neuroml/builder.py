@@ -1,0 +1,86 @@
+"""The sections of the model, as they grow."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+from collections.abc import Iterator, Mapping
+
+from ...model.expression import ONE, ZERO, Expr, apply, name, number
+from ...model.parser import parse
+from ...model.printer import unparse
+from ...model.schema import Document
+from ..xmltree import Element
+from .library import Library
+from .units import SHOWN, ZERO_CELSIUS, pretty, unit
+
+_DEFAULT_CELSIUS = 6.3
+
+
+class Builder:
+    def __init__(self, library: Library) -> None:
+        self.library = library
+        self.sections: Document = {key: {} for key in ("parameters", "units", "expressions", "continuous", "channels")}
+        self.sections |= {"events": [], "notes": []}
+        self._taken = {"t"}
+
+    def fresh(self, wanted: str) -> str:
+        label = re.sub(r"\W", "_", wanted)
+        while label in self._taken:
+            label += "_"
+        self._taken.add(label)
+        return label
+
+    def parameter(self, wanted: str, element: Element, attribute: str, dimension: str) -> Expr:
+        """A model parameter in a familiar unit; the expression is in the coherent system."""
+        shown = SHOWN.get(dimension, "")
+        value = self.library.quantity(element, attribute, dimension, shown)
+        return self.plain_parameter(wanted, value, pretty(shown)) * number(float(unit(shown).size))
+
+    def plain_parameter(self, wanted: str, value: float, shown: str = "") -> Expr:
+        label = self.fresh(wanted)
+        self.sections["parameters"][label] = value
+        self.sections["units"] |= {label: shown} if shown else {}
+        return name(label)
+
+    def expression(self, label: str, formula: Expr) -> Expr:
+        self.sections["expressions"][label] = unparse(formula)
+        return name(label)
+
+    def variable(self, label: str, initial: Expr, derivative: Expr) -> None:
+        self.sections["continuous"][label] = {"initial": unparse(initial), "derivative": unparse(derivative)}
+
+    def temperature(self, kelvin: float | None) -> Expr:
+        """In kelvin. The parameter, in degrees Celsius, is made when it is first needed."""
+        if "temperature" not in self.sections["parameters"]:
+            self.plain_parameter(
+                "temperature", _DEFAULT_CELSIUS if kelvin is None else round(kelvin - ZERO_CELSIUS, 10), "degC"
+            )
+            if kelvin is None:
+                self.sections["notes"].append(
+                    f"the file gives no temperature, so the parameter `temperature` starts at {_DEFAULT_CELSIUS} C; "
+                    "change it with --set"
+                )
+        return name("temperature") + number(ZERO_CELSIUS)
+
+    @contextlib.contextmanager
+    def only_in(self, region: Expr, elsewhere: Mapping[str, Expr]) -> Iterator[None]:
+        """What is defined inside for these names holds in the region. Elsewhere they keep what they had."""
+        named, flowing = self.sections["expressions"], self.sections["continuous"]
+
+        def take(label: str, value: Expr) -> tuple[Expr, Expr]:
+            if label in flowing:
+                entry = flowing.pop(label)
+                return parse(entry["initial"]), parse(entry["derivative"])
+            return parse(named.pop(label)) if label in named else value, ZERO
+
+        before = {label: take(label, value) for label, value in elsewhere.items()}
+        yield
+        for label, old in before.items() if region is not ONE else ():
+            start, slope = (
+                a if a is b else apply("where", region, a, b) for a, b in zip(take(label, old[0]), old, strict=True)
+            )
+            if slope is ZERO:
+                self.expression(label, start)
+            else:
+                self.variable(label, start, slope)
