@@ -17,8 +17,11 @@ from .version import __version__ as __version__
 if TYPE_CHECKING:
     from .api.density import density
     from .api.derivatives import compare, sensitivity
+    from .api.noise import noise
     from .api.result import Result, load_result
+    from .api.scan import scan
     from .api.simulate import simulate
+    from .api.sobol import sobol
     from .couplers import CFD, CRN, CRP, Aligned, Coupler, Independent
     from .errors import CoupledsensError, DiagnosticWarning, InputError, Interrupted, RunError
     from .formats import builtin_models, load_model
@@ -38,6 +41,7 @@ if TYPE_CHECKING:
         StationaryISICV,
         StationaryISIMean,
         StationaryISIVariance,
+        over_trials,
     )
     from .model.description import Model
 
@@ -74,9 +78,13 @@ __all__ = [
     "density",
     "load_model",
     "load_result",
+    "noise",
+    "over_trials",
     "read_swc",
+    "scan",
     "sensitivity",
     "simulate",
+    "sobol",
 ]
 
 # Searched on first use, lightest first, so that `--help` does not wait for pandas.
@@ -90,6 +98,9 @@ _HOMES = (
     ".api.derivatives",
     ".api.result",
     ".api.density",
+    ".api.scan",
+    ".api.sobol",
+    ".api.noise",
 )
 
 

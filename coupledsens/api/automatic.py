@@ -14,8 +14,9 @@ import numpy as np
 from ..errors import InputError, RunError
 from ..estimators.controls.weights import can_control, fitted_controls
 from ..estimators.experiment import Experiment, Purpose
-from ..estimators.measurement import Design, measure, shortfall
+from ..estimators.measurement import Design
 from ..estimators.pilot import Pilot
+from ..estimators.rounds import measure
 from ..estimators.stencils import Stencil
 from ..model.description import section
 from ..model.evaluate import tabulate
@@ -85,7 +86,7 @@ def _exact_seconds(runner: Runner, exact: Plan, stepped: Plan, stencils: Stencil
         runner, trial, exact.goal, couplers_of(trial, None) if wanted[0].differences else [trial.single_path], controls
     )
     needs = [
-        64 * shortfall(measure(runner, pilot.race(stencil)[0], exact.goal, 64, "choosing the method"))
+        64 * measure(runner, pilot.race(stencil)[0], exact.goal, 64, "choosing the method").shortfall()
         for stencil in wanted
     ]
     return each * (_WITH_PILOT + (2.2 if wanted[0].differences else 1) * float(np.mean(needs)))  # with extrapolation

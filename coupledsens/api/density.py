@@ -15,7 +15,7 @@ from ..errors import DiagnosticWarning, InputError, unknown
 from ..estimators.stencils import default_stencil
 from ..files import PathLike
 from ..functionals import Functional, Output, as_functional
-from ..functionals.state import Average, OfExpression
+from ..functionals.state import Average, Final
 from ..master.chain import enumerate_states
 from ..master.solution import SPIKE_OUTPUTS, MasterEquation, density_table, extrapolated
 from ..model.description import Model, section, system_of
@@ -133,7 +133,7 @@ def _outputs(model: Model, outputs: Any, variable: str | None, end: float | None
     chosen = as_list(outputs) or (SPIKE_OUTPUTS[:3] if spiking else [f"final({quoted(label)})" for label in means])
     functionals = [as_functional(output) for output in chosen]
     for functional in functionals:
-        is_mean = isinstance(functional, OfExpression) and not (isinstance(functional, Average) and end is not None)
+        is_mean = isinstance(functional, Final) or (isinstance(functional, Average) and end is None)
         if not is_mean and not (spiking and functional.name.removeprefix("stationary_") in SPIKE_OUTPUTS):
             raise InputError(
                 f"the master equation does not give {functional.name} here; it gives final(EXPR), and for a "

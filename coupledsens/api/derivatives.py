@@ -245,6 +245,7 @@ def _compared(experiment: Experiment, given: Sequence[Coupler | str]) -> list[Co
 def _result(session: Session, table: pd.DataFrame, couplers: Sequence[Coupler]) -> Result:
     if not session.finished:
         raise session.nothing_finished()
+    session.review(session.finished)
     plan, leading = session.plan, session.finished[0].design
     if "rank" in table:  # the report looks closely at the parameter that matters most
         top = table[(table["rank"] == 1)]["parameter"].iloc[0]

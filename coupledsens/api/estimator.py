@@ -11,7 +11,7 @@ import numpy as np
 
 from ..couplers.base import Coupler
 from ..estimators.experiment import Goal
-from ..estimators.measurement import Design, Measurement, is_precise
+from ..estimators.measurement import Design, Measurement
 from ..estimators.pilot import Pilot, is_too_wide
 from ..estimators.statistics import Interval
 from ..estimators.stencils import Stencil, narrower
@@ -81,7 +81,7 @@ class Estimator:
             scale = abs(measurement.design.stencil.base[difference.parameter]) or 10 * difference.step
             floors = [goal.target(i, largest[i] * measurement.level(i) / scale) for i in outputs]
             measurement.goal = replace(goal, floors=tuple(np.nan_to_num(floors)))
-        unfinished = [i for i, measurement in enumerate(session.finished) if not is_precise(measurement)]
+        unfinished = [i for i, measurement in enumerate(session.finished) if not measurement.is_precise()]
         for done, i in enumerate(unfinished):
             session.runner.outlook.estimates, first = len(unfinished) - done, session.finished[i]
             first.out_of_time = True  # until it is replaced

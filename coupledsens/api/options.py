@@ -160,6 +160,8 @@ def functionals_of(model: Model, outputs: Any, method: Method, numerics: Numeric
             if functional.uses_spikes and numerics.spike_variable is None:
                 raise InputError("the model has no continuous variable V; name another with --spike-variable")
             functional._reads(system)
+            for part in functional._parts:
+                part._followed(system)
     return tuple(functionals.values())
 
 

@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import math
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
 from ..errors import DiagnosticWarning, Interrupted, RunError
 from ..estimators.diagnostics import diagnose
 from ..estimators.experiment import Goal
-from ..estimators.measurement import Design, Measurement, measure_as_asked, measured_so_far, needs_shorter_time_step
+from ..estimators.measurement import Measurement
+from ..estimators.rounds import Outcome, Question, measure_as_asked, measured_so_far
 from ..model.description import notes_of
 from ..replicates.checkpoint import Checkpoint
 from ..replicates.cluster import on_cluster
-from ..replicates.job import parts_of
 from ..replicates.outlook import Outlook
 from ..replicates.runner import OutOfTime, Runner
 from ..results.record import strict
@@ -32,6 +33,8 @@ _FREE = ("replicates", "precision", "budget", "time_limit", "confidence", "simul
 _FREE_WORKERS = ("jobs", "checkpoint", "scheduler")
 _MOST_REFINEMENTS = 5
 
+T = TypeVar("T", bound=Outcome)
+
 
 class Session:
     def __init__(self, plan: Plan) -> None:
@@ -39,8 +42,8 @@ class Session:
         self.warnings: list[str] = []
         self.notes: list[str] = []
         self.interrupted = self.ended_early = False
-        self.finished: list[Measurement] = []
-        self._current: tuple[Design, Goal] | None = None
+        self.finished: list[Any] = []
+        self._current: tuple[Question[Any], Goal] | None = None
         notes, placeholders = notes_of(plan.experiment.model)
         self.notes += [*notes, *plan.notes]
         for message in placeholders if not plan.experiment.deterministic else ():
@@ -74,7 +77,7 @@ class Session:
             self.interrupted = self.ended_early = True
             partial = self._current and measured_so_far(self.runner, *self._current)
             if partial and all(
-                partial.design.stencil.parameters != m.design.stencil.parameters or plan.command != "sensitivity"
+                plan.command != "sensitivity" or partial.design.stencil.parameters != m.design.stencil.parameters
                 for m in self.finished
             ):
                 self.finished.append(partial)
@@ -115,34 +118,30 @@ class Session:
         finally:
             runner.deadline = self.plan.deadline
 
-    def measure(self, design: Design, goal: Goal) -> Measurement:
+    def measure(self, question: Question[T], goal: Goal) -> T:
         """As asked; a time step that was not the user's is halved until its error is well inside the precision."""
-        varied = ", ".join(design.stencil.parameters)
-        label = f"{varied} by {design.coupler.name}" if varied else "paths"
         for left in range(_MOST_REFINEMENTS, -1, -1):
-            self._current, refinable = (design, goal), bool(goal.precision and self.plan.chose_time_step and left)
+            self._current, refinable = (question, goal), bool(goal.precision and self.plan.chose_time_step and left)
             try:
                 if goal.time_limit:  # an interval needs two, however long they take
-                    self.runner.collect(design.job, min(2, goal.replicates or 2), label)
+                    self.runner.collect(question.jobs(2)[""][0], min(2, goal.replicates or 2), question.label)
                 with self.share_of_time(1.0):
-                    measurement = measure_as_asked(self.runner, design, goal, label, refinable)
+                    outcome = measure_as_asked(self.runner, question, goal, refinable)
             except OutOfTime:
-                if not (partial := measured_so_far(self.runner, design, goal)):
+                if not (partial := measured_so_far(self.runner, question, goal)):
                     raise
-                measurement, partial.out_of_time = partial, True
-            if measurement.out_of_time or not (refinable and needs_shorter_time_step(measurement)):
+                outcome, partial.out_of_time = partial, True
+            if outcome.out_of_time or not (refinable and outcome.needs_shorter_time_step()):
                 break
-            step = (design.experiment.numerics.time_step or 0.0) / 2
-            design = replace(design, experiment=design.experiment.with_numerics(time_step=step))
+            step = (question.experiment.numerics.time_step or 0.0) / 2
+            question = replace(question, experiment=question.experiment.with_numerics(time_step=step))
         if left < _MOST_REFINEMENTS:
-            self.notes.append(
-                f"{varied}{': ' * bool(varied)}the time step was cut to {step:g}, to keep its error inside the interval"
-            )
+            self.notes.append(f"the time step of {question.label} was cut to {step:g}, to keep its error small")
         self._current = None
-        return measurement
+        return outcome
 
-    def keep(self, measurement: Measurement) -> None:
-        self.finished.append(measurement)
+    def keep(self, outcome: Outcome) -> None:
+        self.finished.append(outcome)
         self.runner.outlook.estimates -= 1
 
     def nothing_finished(self) -> BaseException:
@@ -150,17 +149,25 @@ class Session:
             return Interrupted()
         return RunError(f"the time limit passed before any replicate finished. {self._advice().partition(';')[0]}")
 
+    def review(self, measurements: Sequence[Measurement], places: Sequence[str] = ()) -> None:
+        """Warn of what their diagnostics find. With `places`, they are alike, and each finding is worded once."""
+        for output in range(len(measurements[0].readings)):
+            findings: dict[Any, list[tuple[str, str]]] = {}
+            for measurement, place in itertools.zip_longest(measurements, places):
+                for flag, message in diagnose(measurement, output):
+                    key = (flag, measurement.design.stencil.parameters) if places else message
+                    findings.setdefault(key, []).append((place, message))
+            for (place, message), *others in findings.values():
+                also = f" (likewise in {len(others)} more rows)" * bool(others)
+                self.warn(f"{place}, {message}{also}" if places else message)
+        for measurement in measurements if not measurements[0].experiment.deterministic else ():
+            engine, passed_over, _ = measurement.part
+            if reasons := "; ".join(f"not {name}, as {reason}" for name, reason in passed_over.items()):
+                coupling = measurement.design.coupler.name
+                self.notes.append(f"the slower {engine.name} engine ran {coupling} paths: {reasons}")
+
     def result(self, table: pd.DataFrame, samples: pd.DataFrame, **private: Any) -> Result:
         experiment = self.plan.experiment
-        for output in range(len(experiment.outputs)):
-            for finding in (finding for measurement in self.finished for finding in diagnose(measurement, output)):
-                self.warn(finding.message)
-        for measurement in self.finished if not experiment.deterministic else ():
-            engine, passed_over, _ = parts_of(measurement.design.job)[0]
-            if reasons := "; ".join(f"not {name}, as {reason}" for name, reason in passed_over.items()):
-                self.notes.append(
-                    f"the slower {engine.name} engine ran {measurement.design.coupler.name} paths: {reasons}"
-                )
         stopped = "the run was stopped early: this is a partial result, from the replicates finished so far"
         result = Result(
             command=self.plan.command,

@@ -133,6 +133,7 @@ def _result(session: Session, times: Floats) -> Result:
     if not session.finished:
         raise session.nothing_finished()
     [measurement] = session.finished
+    session.review([measurement])
     experiment, samples = measurement.experiment, measurement.samples
     table = pd.DataFrame([mean_row(measurement, output) for output in range(len(experiment.outputs))])
     columns = {f.name: reading.paths[:, 0] for f, reading in zip(experiment.outputs, measurement.readings, strict=True)}

@@ -42,6 +42,8 @@ def _pairs(flag: str, texts: tuple[str, ...]) -> dict[str, str]:
         label, _, number = text.rpartition("=")
         if not label.strip():
             raise InputError(f"{flag} takes NAME=VALUE, not {text!r}")
+        if flag in ("--vary", "--range") and label.strip() in pairs:
+            raise InputError(f"{flag} names {label.strip()} twice")
         pairs[label.strip()] = number
     return pairs
 
@@ -77,6 +79,9 @@ def _run(command: str, options: dict[str, Any]) -> None:
     model = _model(options)
     if steps := options.pop("steps", ()):
         options["step"] = steps[0] if len(steps) == 1 and "=" not in steps[0] else _pairs("a repeated --step", steps)
+    for key, flag in (("vary", "--vary"), ("ranges", "--range")):
+        if key in options:
+            options[key] = _pairs(flag, options[key])
     if command == "simulate" and options["record"] is None:
         wants_all = delivery.paths.keys() & {"trajectories", "spike_times"}
         options["record"] = "all" if wants_all else 10 if delivery.paths.keys() & {"report", "figure", "save"} else 0
@@ -124,6 +129,7 @@ def show(toml: bool, as_json: bool, **options: Any) -> None:
 @shared.SAMPLING
 @shared.FILES
 @shared.SAMPLES
+@shared.CONTROLS
 @shared.value("--trajectories", "FILE", "Write the paths as CSV.")
 @shared.value("--spike-times", "FILE", "Write the spike times as CSV.")
 @shared.value("--record", "N", "How many paths go into those files. [all]")
@@ -143,7 +149,7 @@ def simulate(**options: Any) -> None:
 @shared.MODEL
 @shared.OUTPUTS
 @shared.DIFFERENCES
-@click.option("--coupling", "coupler", metavar="NAME", help="auto, independent, crn, crp, cfd or aligned. [auto]")
+@shared.COUPLING
 @shared.switch("extrapolate", "Remove the leading bias with a run at twice the step. [if the step is automatic]")
 @click.option("--simultaneous", is_flag=True, help="Widen the intervals so that they all hold together.")
 @shared.SAMPLING
@@ -165,6 +171,44 @@ def sensitivity(**options: Any) -> None:
 def compare(**options: Any) -> None:
     """Set the couplings side by side, with what each saves."""
     _run("compare", options)
+
+
+@program.command()
+@shared.MODEL
+@shared.OUTPUTS
+@shared.repeated("--vary", "vary", "NAME=FROM:TO:POINTS", "Even values; add :log for even ratios, or list them: 1,2,5.")
+@shared.STEPS
+@shared.COUPLING
+@shared.SAMPLING
+@shared.FILES
+@shared.SAMPLES
+def scan(**options: Any) -> None:
+    """Follow outputs or derivatives over one or two parameters."""
+    _run("scan", options)
+
+
+@program.command()
+@shared.MODEL
+@shared.OUTPUTS
+@shared.repeated("--range", "ranges", "NAME=LOW:HIGH", "What is known of a parameter; NAME=20% is that much each way.")
+@shared.COUPLING
+@shared.SAMPLING
+@shared.FILES
+@shared.SAMPLES
+def sobol(**options: Any) -> None:
+    """Share out an output's variance among uncertain parameters."""
+    _run("sobol", options)
+
+
+@program.command()
+@shared.MODEL
+@shared.OUTPUTS
+@shared.SAMPLING
+@shared.FILES
+@shared.SAMPLES
+def noise(**options: Any) -> None:
+    """Share out the ISI variance, or a jitter, among the channels."""
+    _run("noise", options)
 
 
 @program.command()

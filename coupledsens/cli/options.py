@@ -11,7 +11,7 @@ Decorator = Callable[[Any], Any]
 
 _HEADINGS = {
     "The model": "set stochastic deterministic stochastic-region site molecules-per-unit split-by-sign",
-    "The question": "output parameter order t-end burn-in time spike-variable spike-threshold spike-rearm",
+    "The question": "output vary range parameter order t-end burn-in time spike-variable spike-threshold spike-rearm",
     "How precisely": "precision replicates time-limit budget confidence simultaneous seed cells",
     "The difference": "step scheme coupling control-variates extrapolate bias-check",
     "The simulation": "method time-step tolerance random-transition max-jumps fast-paths",
@@ -75,19 +75,31 @@ OUTPUTS = _together(
         "outputs",
         "O",
         "firing_rate, spike_count, first_spike_time, isi_mean, isi_variance, isi_cv, stationary_firing_rate, "
-        "stationary_isi_mean, stationary_isi_variance, stationary_isi_cv, final(EXPR) or average(EXPR).",
+        "stationary_isi_mean, stationary_isi_variance, stationary_isi_cv, spike_time(K), isi(K), final(EXPR), "
+        "average(EXPR), maximum(EXPR), minimum(EXPR) or first_time(CONDITION). Over trials: variance(O), sd(O), "
+        "cv(O), fano(O) or probability(O > X).",
     ),
     value("--spike-variable", "NAME", "The variable that spikes. [V]"),
     value("--spike-threshold", "X", "A spike is a rise through this level, which may be an expression. [0]"),
     value("--spike-rearm", "X", "The next spike counts only after a fall below this level. [-30]"),
 )
 PARAMETERS = repeated("--parameter", "parameters", "P", "A parameter to vary, or 'all'.")
-DIFFERENCES = _together(
+STEPS = _together(
     PARAMETERS,
     repeated(
         "--step", "steps", "H", "The distance between the two values: 0.5, 5% or NAME=0.5. [5%, or a pilot's choice]"
     ),
     value("--scheme", "NAME", "central, forward or backward. [central where possible]"),
+)
+CONTROLS = switch(
+    "control-variates", "Subtract martingales to cut the variance. [where they pay, if no coupling is named]"
+)
+COUPLING = click.option(
+    "--coupling", "coupler", metavar="NAME", help="auto, independent, crn, crp, cfd or aligned. [auto]"
+)
+DIFFERENCES = _together(
+    STEPS,
+    CONTROLS,
     click.option("--order", type=int, default=1, metavar="N", help="2 for second and mixed derivatives. [1]"),
     switch("bias-check", "Estimate the bias by a small run at twice the step. [on]"),
 )
@@ -99,7 +111,6 @@ SAMPLING = _together(
     value("--budget", "WORK", "The most work for an estimate with --precision, in about jumps. [4e9]"),
     value("--time-limit", "TIME", "Stop then, with the estimate so far: 90s, 10min or 2h."),
     value("--confidence", "LEVEL", "Of the intervals. [95%]"),
-    switch("control-variates", "Subtract martingales to cut the variance. [where they pay, if no coupling is named]"),
     value("--seed", "N", "[drawn, and reported]"),
     value(
         "--method",

@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..functionals import FiringRate, FirstSpikeTime, SpikeCount
+from ..functionals.base import Functional
 from ..functionals.state import Average
 from ..functionals.stationary import Stationary
 from ..model.dependence import influenced
 from ..model.expression import COMPARISONS, walk
+from ..replicates.job import followed_by
 from ..simulator.problem import EARLY_SHARE
 from .measurement import FEW_DIFFERENCES, Measurement, may_be_unseen, time_step_matters
 
@@ -33,6 +35,10 @@ def diagnose(measurement: Measurement, output: int) -> list[Finding]:
 def _subject(measurement: Measurement, output: int) -> str:
     name, design = measurement.experiment.outputs[output].name, measurement.design
     return f"{design.stencil.symbol(name)} by {design.coupler.name}" if design.stencil.differences else name
+
+
+def _reads_first_spikes(functional: Functional) -> bool:
+    return all(isinstance(part, FirstSpikeTime) or part._first_spikes for part in functional._parts)
 
 
 def _undefined(measurement: Measurement, output: int) -> Iterator[Finding]:
@@ -150,7 +156,7 @@ def _few_differences(measurement: Measurement, output: int) -> Iterator[Finding]
         return
     if measurement.design.coupler.realigns and isinstance(functional, Stationary):
         pass  # its weights change smoothly as spikes enter the window
-    elif functional.uses_spikes and not isinstance(functional, FirstSpikeTime) and np.ptp(samples["spikes"]) > 0:
+    elif functional.uses_spikes and not _reads_first_spikes(functional) and np.ptp(samples["spikes"]) > 0:
         counts[" in their spike counts"] = int(np.ptp(samples["spikes"], axis=1).astype(bool).sum())
     elif np.median(samples["jumps"]) > 0:
         counts[" in their jumps"] = int(np.ptp(samples["jumps"], axis=1).astype(bool).sum())
@@ -165,6 +171,8 @@ def _few_differences(measurement: Measurement, output: int) -> Iterator[Finding]
 
 def _heavy_tail(measurement: Measurement, output: int) -> Iterator[Finding]:
     values = measurement.readings[output].quotient
+    if measurement.experiment.outputs[output]._is_yes_or_no and not measurement.design.stencil.differences:
+        return  # its interval allows for rare outcomes
     squares = np.sort((values - values.mean()) ** 2)
     if (
         len(values) >= 100
@@ -191,15 +199,12 @@ def _burn_in(measurement: Measurement, output: int) -> Iterator[Finding]:
         )
         return
     # Without a burn-in, the user has asked for the transient.
-    if (
-        not (stationary or experiment.numerics.burn_in > 0)
-        or isinstance(functional, FirstSpikeTime)
-        or len(samples) < 10
-    ):
+    if not (stationary or experiment.numerics.burn_in > 0) or _reads_first_spikes(functional) or len(samples) < 10:
         return
     if isinstance(functional, Average):
-        averaged = dict.fromkeys(experiment.system.resolve(text) for f in experiment.outputs for text in f.averaged)
-        column = list(averaged).index(experiment.system.resolve(functional.expression))
+        column = followed_by(experiment.outputs, experiment.system).index(
+            experiment.system.resolve(functional.expression)
+        )
     elif functional.uses_spikes:
         column = -1
     else:

@@ -65,6 +65,9 @@ class Experiment:
     def roles(self) -> Roles:
         return Roles(self.model, not self.method.noisy, self.numerics.burn_in, self.numerics.t_end)
 
+    def at(self, point: Mapping[str, float]) -> Experiment:
+        return replace(self, model=self.model.with_parameters(point))
+
     def with_numerics(self, **changes: Any) -> Experiment:
         return replace(self, numerics=replace(self.numerics, **changes))
 

@@ -11,29 +11,25 @@ from typing import NamedTuple
 import numpy as np
 
 from ..couplers import Coupler
-from ..couplers.aligned import Aligned
-from ..couplers.crp import CRP
 from ..functionals.base import Functional
 from ..model.evaluate import Floats
-from ..replicates.job import Job
-from ..replicates.runner import Runner
+from ..replicates.job import Job, Part, parts_of
 from ..replicates.samples import Samples
 from ..simulator.batch import NO_CONTROLS, ControlWeights
-from .experiment import Experiment, Goal, Purpose
-from .statistics import Interval, controlled, interval, per_replicate
+from .experiment import Goal, Purpose
+from .rounds import COARSE, FINE, Jobs, Outcome, Question, time_step_jobs
+from .statistics import Interval, controlled, interval, per_replicate, proportion
 from .stencils import Stencil
 
-FEWEST_FOR_PRECISION = 100
-MOST_REPLICATES = 2_000_000
+WIDE = "wide step"
 FEW_DIFFERENCES = 10
 _MOST_WITHOUT_VARIANCE = 10_000
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class Design(Question["Measurement"]):
     """A stencil without differences stands for a plain mean."""
 
-    experiment: Experiment
     stencil: Stencil
     coupler: Coupler
     controls: ControlWeights = NO_CONTROLS
@@ -45,6 +41,13 @@ class Design:
     times: Floats | None = None
 
     @property
+    def label(self) -> str:
+        return f"{', '.join(self.stencil.parameters)} by {self.coupler.name}" if self.stencil.differences else "paths"
+
+    def outcome(self, goal: Goal, found: Mapping[str, Samples]) -> Measurement:
+        return Measurement(self, goal, found)
+
+    @functools.cached_property
     def job(self) -> Job:
         recording = {"recorded": self.recorded, "times": self.times} if self.recorded else {}
         purpose = Purpose.PILOT if self.pilot else Purpose.MAIN
@@ -52,26 +55,18 @@ class Design:
             self.stencil.points, self.coupler, purpose, self.attempt, controls=self.controls, **recording
         )
 
-    def jobs(self, count: int) -> dict[str, tuple[Job, int]]:
-        """The jobs, each with its replicates. The checks have less weight or less variance, and need fewer."""
-        experiment, jobs = self.experiment, {}
-        if self.checks_bias:
-            purpose = Purpose.WIDE_PILOT if self.pilot else Purpose.WIDE_STEP
-            job = experiment.job(
-                self.stencil.scaled(2).points, self.coupler, purpose, self.attempt, controls=self.controls
-            )
-            wide = max(min(count, 48), count // 6) if self.extrapolates else max(min(count // 2, 48), count // 10, 1)
-            jobs["wide step"] = job, wide
-        if experiment.method.fewest_steps and not self.pilot:
-            spiking = experiment.method.in_lanes and any(output.uses_spikes for output in experiment.outputs)
-            coupler, few = Aligned() if spiking else CRP(), max(min(count, 16), count // 24)
-            for label, changes in (("time step", {"merges_noise": True}), ("half the time step", {"refinements": 1})):
-                jobs[label] = (
-                    experiment.with_numerics(**changes).job(self.stencil.points, coupler, Purpose.TIME_STEP),
-                    few,
-                )
-            if experiment.deterministic:
-                jobs["time step"] = self.job, count
+    @functools.cached_property
+    def wide_job(self) -> Job:
+        purpose, points = Purpose.WIDE_PILOT if self.pilot else Purpose.WIDE_STEP, self.stencil.scaled(2).points
+        return self.experiment.job(points, self.coupler, purpose, self.attempt, controls=self.controls)
+
+    def wide_replicates(self, count: int) -> int:
+        """The run at twice the step has less weight or less variance, and needs fewer."""
+        return max(min(count, 48), count // 6) if self.extrapolates else max(min(count // 2, 48), count // 10, 1)
+
+    def jobs(self, count: int) -> Jobs:
+        jobs = {WIDE: (self.wide_job, self.wide_replicates(count))} if self.checks_bias else {}
+        jobs |= {} if self.pilot else time_step_jobs(self.experiment, self.job, count)
         return jobs | {"": (self.job, count)}
 
 
@@ -103,29 +98,41 @@ def read(outputs: Sequence[Functional], stencil: Stencil, samples: Samples) -> l
     return readings
 
 
-class Measurement:
-    def __init__(self, design: Design, goal: Goal, samples: Samples, checks: Mapping[str, Samples]) -> None:
-        self.experiment, self.design, self.goal, self.samples, self._checks = (
-            design.experiment,
-            design,
-            goal,
-            samples,
-            checks,
-        )
-        self.wide, outputs = checks.get("wide step"), design.experiment.outputs
-        self.readings = read(outputs, design.stencil, samples)
+class Measurement(Outcome):
+    def __init__(self, design: Design, goal: Goal, found: Mapping[str, Samples], part: Part | None = None) -> None:
+        """`part` is what ran, if that was not the design's own job."""
+        super().__init__(goal, found)
+        self.experiment, self.design, self._part = design.experiment, design, part
+        self.wide, outputs = found.get(WIDE), design.experiment.outputs
+        self.readings = read(outputs, design.stencil, self.samples)
         self.wide_readings = None if self.wide is None else read(outputs, design.stencil.scaled(2), self.wide)
         self._leverage = 1 / (2**design.stencil.accuracy - 1)
-        self.out_of_budget = self.out_of_time = False
 
     @property
-    def work_per_replicate(self) -> float:
-        return sum(samples["work"].sum() for samples in (self.samples, *self._checks.values())) / len(self.samples)
+    def part(self) -> Part:
+        return self._part or parts_of(self.design.job)[0]
+
+    def shortfall(self) -> float:
+        factors = [0.0]
+        for output in range(len(self.readings)):
+            found = self.estimate(output)
+            target = self.goal.target(output, found.estimate)
+            if found.std_error > 0 or (found.half_width > 0 and target > 0):
+                factors.append((found.half_width / target) ** 2 if target > 0 else math.inf)
+        return max(factors)
+
+    def is_precise(self) -> bool:
+        unseen = any(may_be_unseen(self, output) for output in range(len(self.readings)))
+        return self.shortfall() <= 1 and not (unseen and len(self.samples) < _MOST_WITHOUT_VARIANCE)
+
+    def needs_shorter_time_step(self) -> bool:
+        targets = [self.goal.target(i, self.estimate(i).estimate) for i in range(len(self.readings))]
+        return any(time_step_matters(self, output, target) for output, target in enumerate(targets))
 
     @functools.cached_property
     def time_step_errors(self) -> list[Interval]:
         """For each output. They come from the same paths at the time step and at half of it, as for second order."""
-        runs = [self._checks.get(label) for label in ("time step", "half the time step")]
+        runs = [self.found.get(label) for label in (COARSE, FINE)]
         if runs[0] is None or runs[1] is None:
             return [Interval(*[math.nan] * 4)] * len(self.readings)
         count = min(len(runs[0]), len(runs[1]))
@@ -143,6 +150,10 @@ class Measurement:
         return Interval(found.estimate, 0.0, found.estimate, found.estimate) if self.experiment.deterministic else found
 
     def estimate(self, output: int) -> Interval:
+        values, is_mean = self.readings[output].quotient, not self.design.stencil.differences
+        is_share = is_mean and self.experiment.outputs[output]._is_yes_or_no and np.isin(values, (0.0, 1.0)).all()
+        if is_share and not self.experiment.deterministic:
+            return proportion(values, self.goal.confidence)
         return self._interval([weight * reading.quotient for weight, reading in self.weighted(output)])
 
     def level(self, output: int) -> float:
@@ -172,34 +183,6 @@ class Measurement:
         return int((abs(plain - np.median(plain)) > 1e-9 * abs(plain).max()).sum())
 
 
-def measure(runner: Runner, design: Design, goal: Goal, count: int, label: str) -> Measurement:
-    rounds = [count]
-    while runner.deadline < math.inf and rounds[-1] >= 16:  # so that the jobs are in proportion whenever time runs out
-        rounds.append(rounds[-1] // 4)
-    for size in reversed(rounds):
-        found = {
-            name: runner.collect(job, replicates, ", ".join(filter(None, [label, name])))
-            for name, (job, replicates) in design.jobs(size).items()
-        }
-    return Measurement(design, goal, found.pop(""), found)
-
-
-def measured_so_far(runner: Runner, design: Design, goal: Goal) -> Measurement | None:
-    found = {name: samples for name, (job, _) in design.jobs(1).items() if (samples := runner.finished(job))}
-    return Measurement(design, goal, found.pop(""), found) if "" in found else None
-
-
-def shortfall(measurement: Measurement) -> float:
-    """How many times the present replicates the precision needs."""
-    factors = [0.0]
-    for output in range(len(measurement.readings)):
-        found = measurement.estimate(output)
-        target = measurement.goal.target(output, found.estimate)
-        if found.half_width > 0:
-            factors.append((found.half_width / target) ** 2 if target > 0 else math.inf)
-    return max(factors)
-
-
 def may_be_unseen(measurement: Measurement, output: int) -> bool:
     """A narrow interval means nothing while hardly any replicate differs, unless a few could not matter."""
     floors, reading = measurement.goal.floors, measurement.readings[output]
@@ -213,36 +196,3 @@ def time_step_matters(measurement: Measurement, output: int, half_width: float) 
     error = measurement.time_step_errors[output]
     rounding = 1e-7 * abs(measurement.level(output)) * abs(measurement.design.stencil.weights).max()
     return abs(error.estimate) - 1.2 * error.half_width > max(half_width / 3, rounding)
-
-
-def needs_shorter_time_step(measurement: Measurement) -> bool:
-    targets = [measurement.goal.target(i, measurement.estimate(i).estimate) for i in range(len(measurement.readings))]
-    return any(time_step_matters(measurement, output, target) for output, target in enumerate(targets))
-
-
-def is_precise(measurement: Measurement) -> bool:
-    unseen = any(may_be_unseen(measurement, output) for output in range(len(measurement.readings)))
-    return shortfall(measurement) <= 1 and not (unseen and len(measurement.samples) < _MOST_WITHOUT_VARIANCE)
-
-
-def measure_as_asked(runner: Runner, design: Design, goal: Goal, label: str, refinable: bool = False) -> Measurement:
-    """The given number of replicates; or rounds of more, until every interval is narrow enough.
-
-    If the time step is `refinable`, the rounds end as soon as it proves too long.
-    """
-    if goal.replicates is not None:
-        return measure(runner, design, goal, goal.replicates, label)
-    first = runner.collect(design.job, 2, label)
-    count = max(2, int(min(FEWEST_FOR_PRECISION, goal.budget / first["work"].mean())))
-    while True:
-        measurement = measure(runner, design, goal, count, label)
-        needed = shortfall(measurement)
-        if is_precise(measurement) or (refinable and needs_shorter_time_step(measurement)):
-            return measurement
-        affordable = int(min(MOST_REPLICATES, goal.budget / measurement.work_per_replicate))
-        if affordable < 1.02 * count:
-            measurement.out_of_budget = needed > 1
-            return measurement
-        runner.outlook.replicates = min(needed * count, affordable)
-        growth = 4.0 if needed <= 1 else min(max(1.03 * needed, 1.08), 4.0)
-        count = min(math.ceil(count * growth), affordable)

@@ -18,7 +18,8 @@ from ..replicates.job import parts_of
 from ..replicates.runner import Runner
 from ..simulator.batch import ControlWeights
 from .experiment import Experiment, Goal
-from .measurement import FEWEST_FOR_PRECISION, MOST_REPLICATES, Design, Measurement, measure, shortfall
+from .measurement import Design, Measurement
+from .rounds import FEWEST_FOR_PRECISION, MOST_REPLICATES, measure
 from .statistics import interval, variance
 from .stencils import Stencil, is_smooth, narrower
 
@@ -174,10 +175,10 @@ class Pilot:
         while True:
             run = measure(self.runner, design, self.goal, count, "pilot, bias")
             affordable = min(self.goal.budget / run.work_per_replicate, MOST_REPLICATES)
-            run.out_of_budget = shortfall(run) * count > affordable
+            run.out_of_budget = run.shortfall() * count > affordable
             if is_too_wide(run, sureness=3) or self._misses_the_middle(run):
                 return True
-            self.runner.outlook.replicates = max(min(shortfall(run) * count, affordable), FEWEST_FOR_PRECISION)
+            self.runner.outlook.replicates = max(min(run.shortfall() * count, affordable), FEWEST_FOR_PRECISION)
             wanted = int(_SHARE * self.runner.outlook.replicates)
             if wanted < 1.3 * count:
                 return is_too_wide(run, 1.5 if run.out_of_budget else 1)

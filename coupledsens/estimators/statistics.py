@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
 from ..functionals import Functional
 from ..model.evaluate import Floats
@@ -40,25 +40,26 @@ def interval(terms: Sequence[Floats], confidence: float) -> Interval:
     return Interval(estimate, error, estimate - half_width, estimate + half_width)
 
 
+def proportion(outcomes: Floats, confidence: float) -> Interval:
+    """Wilson's interval, which stays within 0 and 1, and has a width even if all outcomes agree."""
+    share, spread = float(outcomes.mean()), float(ndtri((1 + confidence) / 2)) ** 2 / len(outcomes)
+    middle, half_width = share + spread / 2, math.sqrt(spread * share * (1 - share) + spread**2 / 4)
+    low, high = ((middle + sign * half_width) / (1 + spread) for sign in (-1, 1))
+    return interval([outcomes], confidence)._replace(low=low * (share > 0), high=high if share < 1 else 1.0)
+
+
 def with_defined(columns: Floats) -> Floats:
     """The columns, 0 where a path leaves them undefined, and a last one that is 1 where it does not."""
     defined = np.isfinite(columns).all(axis=-1, keepdims=True)
     return np.concatenate([np.where(defined, columns, 0.0), defined], axis=-1)
 
 
-def tangent(functional: Functional, means: Floats) -> tuple[float, Floats]:
+def tangent(functional: Functional, means: Floats, count: float = math.inf) -> tuple[float, Floats]:
     """The output and its gradient in the means of `with_defined` columns: the delta method."""
-
-    def output(point: Floats) -> float:
-        return functional.combine(point[:-1] / point[-1])
-
     with np.errstate(all="ignore"):
-        return output(means), _gradient(output, means)
-
-
-def _gradient(function: Callable[[Floats], float], point: Floats) -> Floats:
-    steps = np.diag(1e-6 * np.where(point != 0, abs(point), 1.0))
-    return np.array([(function(point + step) - function(point - step)) / (2 * step.sum()) for step in steps])
+        defined = means[:-1] / means[-1]
+        value, slopes = functional._tangent(defined, count * means[-1])
+        return value, np.append(slopes, -slopes @ defined) / means[-1]
 
 
 def per_replicate(functional: Functional, columns: Floats) -> Floats:
@@ -67,11 +68,11 @@ def per_replicate(functional: Functional, columns: Floats) -> Floats:
     An ordinary output's own values are returned. One that is pooled over paths, or that is undefined on
     some and so is a mean over the others, is replaced by its tangent.
     """
-    if type(functional).combine is Functional.combine and np.isfinite(columns).all():
+    if not functional._is_pooled and np.isfinite(columns).all():
         return columns[:, 0]
     columns = with_defined(columns)
     means = columns.mean(axis=0)
-    value, gradient = tangent(functional, means)
+    value, gradient = tangent(functional, means, len(columns))
     if not (math.isfinite(value) and np.isfinite(gradient).all()):
         return np.full(len(columns), math.nan)
     return value + (columns - means) @ gradient

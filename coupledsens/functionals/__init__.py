@@ -10,9 +10,10 @@ from ..errors import InputError, unknown
 from .base import Functional
 from .custom import PathFunction
 from .paths import Path, Paths
-from .spikes import ISICV, FiringRate, FirstSpikeTime, ISIMean, ISIVariance, SpikeCount
-from .state import Average, Final
+from .spikes import ISI, ISICV, FiringRate, FirstSpikeTime, ISIMean, ISIVariance, SpikeCount, SpikeTime
+from .state import Average, Final, FirstTime, Maximum, Minimum
 from .stationary import StationaryFiringRate, StationaryISICV, StationaryISIMean, StationaryISIVariance
+from .trials import SPREADS, Probability, Spread
 
 Output = str | Functional | Callable[[Path], float]
 
@@ -21,7 +22,15 @@ _BY_NAME = {
     kind.name: kind
     for kind in (*_SPIKES, StationaryFiringRate, StationaryISIMean, StationaryISIVariance, StationaryISICV)
 }
-_OF_EXPRESSION: dict[str, Callable[[str], Functional]] = {"final": Final, "average": Average}
+_WITH_ARGUMENT: dict[str, Callable[[str], Functional]] = {
+    "final": Final,
+    "average": Average,
+    "maximum": Maximum,
+    "minimum": Minimum,
+    "first_time": FirstTime,
+    "spike_time": SpikeTime,
+    "isi": ISI,
+}
 
 
 def as_functional(output: Any) -> Functional:
@@ -33,12 +42,32 @@ def as_functional(output: Any) -> Functional:
         return PathFunction(output)
     text = str(output).strip()
     call = re.fullmatch(r"(\w+)\s*\((.*)\)", text, re.DOTALL)
-    if call and call[1] in _OF_EXPRESSION:
-        return _OF_EXPRESSION[call[1]](call[2])
+    if call and call[1] in _WITH_ARGUMENT:
+        return _WITH_ARGUMENT[call[1]](call[2])
+    if call and call[1] in SPREADS:
+        return Spread(call[1], as_functional(call[2]))
+    if call and call[1] == "probability":
+        return Probability(call[2], "|".join([*_BY_NAME, *_WITH_ARGUMENT, *SPREADS]), as_functional)
     if text not in _BY_NAME:
         inside = call[2] if call else text if text.isidentifier() and len(text) < 6 else "EXPR"
-        raise unknown("output", text, [*_BY_NAME, f"final({inside})", f"average({inside})"])
+        calls = [*_WITH_ARGUMENT, *SPREADS, "probability"] if call else ["final", "average"]
+        raise unknown("output", text, [*_BY_NAME, *(f"{label}({inside})" for label in calls)])
     return _BY_NAME[text]()
+
+
+def over_trials(statistic: str, output: Output) -> Functional:
+    """How an output of one path varies from trial to trial. It serves where the output has no name to write.
+
+    Args:
+        statistic: "variance", "sd", "cv" or "fano".
+        output: An output's name, a `Functional`, or a function of a path.
+
+    Example:
+        >>> jitter = cs.over_trials("sd", lambda path: path.spike_times[0])
+    """
+    if statistic not in SPREADS:
+        raise unknown("statistic", statistic, SPREADS)
+    return Spread(statistic, as_functional(output))
 
 
 __all__ = [
@@ -60,4 +89,5 @@ __all__ = [
     "StationaryISIMean",
     "StationaryISIVariance",
     "as_functional",
+    "over_trials",
 ]

@@ -3,8 +3,11 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
+import numpy as np
+
 from ..model.description import Model
 from ..model.evaluate import Floats
+from ..model.expression import Expr
 from ..model.system import System
 from .paths import Paths
 
@@ -21,6 +24,23 @@ class Functional(ABC):
     remedy: ClassVar[str] = "change the output or the run so that every path defines it"
     """What to do if the value is NaN on some paths."""
 
+    _follows_levels: ClassVar[bool] = False
+    _is_a_time: ClassVar[bool] = False  # of something that happens later than the end, where the value is undefined
+    _is_yes_or_no: ClassVar[bool] = False
+    _first_spikes = 0  # how many spike times it reads
+
+    @property
+    def _parts(self) -> tuple[Functional, ...]:
+        """The outputs of one path that it is made from."""
+        return (self,)
+
+    @property
+    def _is_pooled(self) -> bool:
+        return type(self).combine is not Functional.combine
+
+    def _followed(self, system: System) -> list[Expr]:
+        return [system.resolve(text) for text in self.averaged]
+
     @abstractmethod
     def values(self, paths: Paths) -> Floats:
         """A number for each path, NaN where it is undefined; or a row for each path, for `combine`."""
@@ -28,6 +48,12 @@ class Functional(ABC):
     def combine(self, means: Floats) -> float:
         """The output, from the means over all paths of the columns of `values`. It must be smooth."""
         return float(means[0])
+
+    def _tangent(self, means: Floats, count: float) -> tuple[float, Floats]:
+        """The output from the means over that many paths, and its gradient in them."""
+        steps = np.diag(1e-6 * np.where(means != 0, abs(means), 1.0))
+        slopes = [(self.combine(means + step) - self.combine(means - step)) / (2 * step.sum()) for step in steps]
+        return self.combine(means), np.array(slopes)
 
     def unit(self, model: Model) -> str:
         return ""

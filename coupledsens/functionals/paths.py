@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..model.evaluate import Floats, tabulate
+from ..model.expression import Expr
 from ..model.system import System
 from ..simulator.batch import EARLY, Batch
 from ..simulator.problem import Problem
@@ -61,6 +62,12 @@ class Paths:
             self._batch.observed.integrals[self._rows, EARLY:, self._problem.averaged.index(formula)].sum(axis=1)
             / self.duration
         )
+
+    def _column(self, formula: Expr) -> tuple[slice, int]:
+        return self._rows, self._problem.averaged.index(formula)
+
+    def _spike_time(self, number: int) -> Floats:
+        return np.where(self.spike_count >= number, self._batch.observed.spike_times[self._rows, number - 1], np.nan)
 
     def _path(self, index: int, times: Floats) -> Path:
         batch = self._batch

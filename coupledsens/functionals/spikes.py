@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..errors import InputError
 from ..model.description import Model
 from ..model.evaluate import Floats
 from ..model.schema import SECONDS
@@ -45,12 +46,50 @@ class FirstSpikeTime(Functional):
     name = "first_spike_time"
     uses_spikes = True
     remedy = "they have no spike: raise --t-end"
+    _is_a_time = True
 
     def values(self, paths: Paths) -> Floats:
         return paths.first_spike_time
 
     def unit(self, model: Model) -> str:
         return model.time_unit or ""
+
+
+class _Numbered(Functional):
+    uses_spikes = True
+    remedy = "they have too few spikes: raise --t-end"
+
+    def __init__(self, label: str, number: int | str) -> None:
+        if not (str(number).strip().isdecimal() and 1 <= int(number) <= 10**6):
+            raise InputError(f"{label}(K) counts from 1, up to a million, and K cannot be {number}")
+        self.name, self._number = f"{label}({int(number)})", int(number)
+
+    def unit(self, model: Model) -> str:
+        return model.time_unit or ""
+
+
+class SpikeTime(_Numbered):
+    """The time of a spike, counted from t = 0. Number 1 is the first after the burn-in."""
+
+    _is_a_time = True
+
+    def __init__(self, number: int | str) -> None:
+        super().__init__("spike_time", number)
+        self._first_spikes = self._number
+
+    def values(self, paths: Paths) -> Floats:
+        return paths._spike_time(self._number)
+
+
+class ISI(_Numbered):
+    """The interval from the spike of that number to the next."""
+
+    def __init__(self, number: int | str) -> None:
+        super().__init__("isi", number)
+        self._first_spikes = self._number + 1
+
+    def values(self, paths: Paths) -> Floats:
+        return paths._spike_time(self._number + 1) - paths._spike_time(self._number)
 
 
 class ISIMean(Functional):

@@ -1,10 +1,12 @@
-"""Any expression of the model, at the end of a path or averaged along it."""
+"""Any expression of the model, at the end of a path or along it."""
 
 from __future__ import annotations
 
-from ..errors import at
+from ..errors import InputError, at
+from ..model.breakpoints import sign_of
 from ..model.description import Model, section
 from ..model.evaluate import Floats
+from ..model.expression import COMPARISONS, Expr, walk
 from ..model.parser import parse
 from ..model.system import System
 from .base import Functional
@@ -13,10 +15,11 @@ from .paths import Paths
 
 class OfExpression(Functional):
     remedy = "the expression is not finite there: change it, for example with where()"
+    _label = ""
 
     def __init__(self, expression: str) -> None:
         self.expression = str(expression).strip()
-        self.name = f"{type(self).__name__.lower()}({self.expression})"
+        self.name = f"{self._label or type(self).__name__.lower()}({self.expression})"
         with at(f"output {self.name!r}"):
             parse(self.expression)
 
@@ -43,3 +46,46 @@ class Average(OfExpression):
 
     def values(self, paths: Paths) -> Floats:
         return paths.average(self.expression)
+
+
+class Maximum(OfExpression):
+    """An expression's highest value from the burn-in to the end."""
+
+    _follows_levels = True
+
+    def _followed(self, system: System) -> list[Expr]:
+        return [system.resolve(self.expression)]
+
+    def values(self, paths: Paths) -> Floats:
+        return paths._batch.observed.highest[paths._column(*self._followed(paths._problem.system))]
+
+
+class Minimum(Maximum):
+    """An expression's lowest value from the burn-in to the end."""
+
+    def _followed(self, system: System) -> list[Expr]:
+        return [-system.resolve(self.expression)]
+
+    def values(self, paths: Paths) -> Floats:
+        return 0.0 - super().values(paths)
+
+
+class FirstTime(OfExpression):
+    """The first time from the burn-in on at which a condition holds, counted from t = 0."""
+
+    remedy = "the condition never holds on them: raise --t-end, or ask for probability(first_time(...) < T)"
+    _label, _follows_levels, _is_a_time = "first_time", True, True
+
+    def _followed(self, system: System) -> list[Expr]:
+        condition = system.resolve(self.expression)
+        if condition.op not in (*COMPARISONS, "and", "or", "not"):
+            raise InputError("it needs a condition, such as V > -20")
+        if any(node.op == "eq" and node.names & {"t", *system.derivatives} for node in walk([condition])):
+            raise InputError("what changes continuously meets a level only for an instant; write >= or <=")
+        return [sign_of(condition)]
+
+    def values(self, paths: Paths) -> Floats:
+        return paths._batch.observed.first_positive[paths._column(*self._followed(paths._problem.system))]
+
+    def unit(self, model: Model) -> str:
+        return model.time_unit or ""

@@ -62,3 +62,22 @@ def widen_equalities(trigger: Expr, moves: Callable[[Expr], bool], velocity: Map
         return apply(node.op, *args) if args else node
 
     return fold([trigger], combine)[0]
+
+
+def sign_of(condition: Expr) -> Expr:
+    """A number that is above 0 just where the condition holds, and passes through 0 where it begins to."""
+    distance = _distance(condition)
+    return apply("where", condition, apply("max", distance, number(1e-150)), apply("min", distance, ZERO))
+
+
+def _distance(condition: Expr) -> Expr:
+    match condition.op, condition.args:
+        case "gt" | "ge", (a, b):
+            return a - b
+        case "lt" | "le", (a, b):
+            return b - a
+        case "and" | "or", (a, b):
+            return apply("min" if condition.op == "and" else "max", _distance(a), _distance(b))
+        case "not", (a,):
+            return -_distance(a)
+    return apply("where", condition, ONE, -ONE)

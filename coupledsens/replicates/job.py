@@ -6,9 +6,9 @@ import functools
 import math
 import time
 import uuid
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from ..errors import RunError
 from ..functionals import Functional, PathFunction, Paths
 from ..model.description import Model
 from ..model.evaluate import Floats
+from ..model.expression import Expr
+from ..model.system import System
 from ..simulator.batch import EARLY, LATE, NO_CONTROLS, Batch, ControlWeights
 from ..simulator.clocks import Law
 from ..simulator.engine import Engine
@@ -25,9 +27,19 @@ from ..simulator.launch import Recording, Signals, launch
 from ..simulator.methods import Method
 from ..simulator.problem import EARLY_SHARE, Numerics, Problem
 from ..version import __version__
-from .samples import Samples
+from .samples import Samples, join
 
 _BATCH_BYTES = 32e6
+
+
+class Draws(Protocol):
+    """Parameters that differ from one replicate to the next."""
+
+    @property
+    def trials(self) -> int:
+        """How often a replicate runs its paths, each time with fresh noise."""
+
+    def points(self, replicate: int) -> Sequence[Mapping[str, float]]: ...
 
 
 @dataclass(frozen=True)
@@ -42,6 +54,8 @@ class Job:
     controls: ControlWeights = field(default=NO_CONTROLS, compare=False)
     recorded: int = field(default=0, compare=False)  # this many first replicates keep their trajectories
     times: Floats = field(default_factory=lambda: np.zeros(0), compare=False)
+    group: int = field(default=0, compare=False)  # how many paths a joint coupler drives at once; 0 for all
+    draws: Draws | None = field(default=None, compare=False)  # then `points` are only an example
     version: str = field(default=__version__, compare=False)
     token: str = field(default_factory=lambda: uuid.uuid4().hex, init=False)  # lets a worker reuse its set-up
 
@@ -58,19 +72,21 @@ class Job:
     @property
     def length(self) -> float:
         """The time that a replicate simulates, over all of its paths."""
-        return len(self.points) * self.numerics.t_end
+        return len(self.points) * self.numerics.t_end * (self.draws.trials if self.draws else 1)
 
     @property
     def full_batch(self) -> int:
         """Batches in multiples of this leave no lane idle."""
         lanes = parts_of(self)[0].engine.lanes
-        return lanes // math.gcd(lanes, len(self.points))
+        wastes_little = self.draws or len(self.points) > 2 * lanes
+        return 1 if wastes_little else lanes // math.gcd(lanes, len(self.points))
 
     def largest_batch(self, first: int) -> int:
         """How many replicates from `first` on may form one batch."""
         variables = len(self.method.system(self.model).variables)
         recording = _recording(self, first)
-        size = 8 * len(self.points) * (32 + variables * (1 + len(recording.sample_times)) + 256 * recording.spike_times)
+        spikes = max(256 * recording.all_spikes, recording.first_spikes)
+        size = 8 * len(self.points) * (32 + variables * (1 + len(recording.sample_times)) + spikes)
         most = max(1, int(_BATCH_BYTES / size))
         return min(most, self.recorded - first) if first < self.recorded else most
 
@@ -83,32 +99,55 @@ class Part(NamedTuple):
     stream: int
 
 
-@functools.lru_cache(maxsize=16)
-def parts_of(job: Job) -> list[Part]:
+def followed_by(outputs: Sequence[Functional], system: System) -> tuple[Expr, ...]:
+    return tuple(dict.fromkeys(e for output in outputs for part in output._parts for e in part._followed(system)))
+
+
+def _parts(job: Job, points: Sequence[Mapping[str, float]]) -> list[Part]:
     coupler, method, system = job.coupler, job.method, job.method.system(job.model)
-    averaged = tuple(dict.fromkeys(system.resolve(text) for output in job.functionals for text in output.averaged))
-    sets = tuple({**job.model.parameters, **point} for point in job.points)
-    groups = [sets] if method.in_lanes or (coupler.joint and system.reactions) else [(values,) for values in sets]
+    sets = tuple({**job.model.parameters, **point} for point in points)
+    size = len(sets) if method.in_lanes else (job.group or len(sets)) if coupler.joint and system.reactions else 1
+    follows = any(part._follows_levels for output in job.functionals for part in output._parts)
     clocks = method.algorithm if coupler._law is Law.ANY else coupler
-    problems = [
-        Problem(system, group, clocks, job.numerics, averaged, job.controls, coupler.common) for group in groups
-    ]
+    shared = job.numerics, followed_by(job.functionals, system), job.controls, coupler.common, follows
+    problems = [Problem(system, sets[first : first + size], clocks, *shared) for first in range(0, len(sets), size)]
     return [Part(*method.engine_for(problem), 0 if coupler.common else i) for i, problem in enumerate(problems)]
 
 
+@functools.lru_cache(maxsize=16)
+def parts_of(job: Job) -> list[Part]:
+    return _parts(job, job.points)
+
+
 def _recording(job: Job, first: int) -> Recording:
-    wanted = [output._sample_times(job.numerics) for output in job.functionals if isinstance(output, PathFunction)]
+    parts = [part for output in job.functionals for part in output._parts]
+    wanted = [part._sample_times(job.numerics) for part in parts if isinstance(part, PathFunction)]
     wanted += [job.times] * (first < job.recorded)
-    return Recording(np.unique(np.concatenate([[], *wanted])), bool(wanted))
+    first_spikes = max((part._first_spikes for part in parts), default=0)
+    return Recording(np.unique(np.concatenate([[], *wanted])), bool(wanted), first_spikes)
 
 
 def run_batch(job: Job, replicates: range, signals: Signals) -> Samples:
     """`signals.progress` has an entry for each part."""
     if job.version != __version__:
         raise RunError(f"a worker has coupledsens {__version__}, and this run needs {job.version}")
+    if job.draws is None:
+        return _run_parts(job, parts_of(job), replicates, signals)
+    batches, unseen = [], signals._replace(progress=signals.progress.copy())
+    for replicate in replicates:
+        began, trials = time.thread_time(), job.draws.trials
+        parts, own = _parts(job, job.draws.points(replicate)), range(trials * replicate, trials * (replicate + 1))
+        setting_up = time.thread_time() - began
+        batches.append(_run_parts(job, parts, own, unseen).as_one(replicate))
+        batches[-1]["cpu_seconds"][0] += setting_up
+        signals.progress[:] = len(batches) / len(replicates)
+    return join(batches)
+
+
+def _run_parts(job: Job, parts: Sequence[Part], replicates: range, signals: Signals) -> Samples:
     recording, by_path = _recording(job, replicates.start), []
     work, seconds = np.zeros(len(replicates)), 0.0
-    for part, (engine, _, stream) in enumerate(parts_of(job)):
+    for part, (engine, _, stream) in enumerate(parts):
         own = signals._replace(progress=signals.progress[part:])
         batch, used = launch(engine, (*job.labels, stream), replicates, recording, own)
         own.progress[0] = 1.0

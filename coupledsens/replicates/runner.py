@@ -130,14 +130,14 @@ class Runner:
                 yield range(first, first + size)
                 first, left = first + size, left - size
 
-    def _locally(self, job: Job, tasks: Iterator[tuple[range, Signals]]) -> Iterator[Samples]:
+    def _parallel(self) -> joblib.Parallel:
+        """It reads the joblib backend of the calling thread."""
         try:
-            parallel = joblib.Parallel(self._workers, prefer="threads", batch_size=1, return_as="generator_unordered")
+            return joblib.Parallel(self._workers, prefer="threads", batch_size=1, return_as="generator_unordered")
         except ValueError:
             raise InputError(
                 "this joblib backend cannot hand back batches as they finish; use backend='loky' for processes"
             ) from None
-        return parallel(joblib.delayed(run_batch)(job, *task) for task in tasks)
 
     def _compute(self, job: Job, gaps: list[range], count: int, label: str) -> None:
         stop, failures, batches = np.zeros(1, bool), queue.SimpleQueue[Any](), self._batches[job.key]
@@ -158,10 +158,11 @@ class Runner:
                 running[span] = scratch(parts)
                 yield span, Signals(stop, running[span])
 
-        def work() -> None:
+        def work(parallel: joblib.Parallel) -> None:
             nonlocal done
+            calls = (joblib.delayed(run_batch)(job, *task) for task in tasks())
             try:
-                for batch in self._cluster.run(job, tasks(), stop) if self._cluster else self._locally(job, tasks()):
+                for batch in self._cluster.run(job, tasks(), stop) if self._cluster else parallel(calls):
                     if stop[0]:
                         break
                     if self._checkpoint:
@@ -176,7 +177,7 @@ class Runner:
                 failures.put(error)
 
         # The calling thread only waits, so that it sees Ctrl-C and the deadline even during one very long path.
-        thread = threading.Thread(target=work, daemon=True)
+        thread = threading.Thread(target=work, args=[self._parallel()], daemon=True)
         thread.start()
         try:
             while thread.is_alive():

@@ -29,6 +29,20 @@ class Samples:
         arrays["spike_times"] = spikes[spikes[:, 0] < self.replicates.start + count]
         return Samples(self.replicates[:count], arrays)
 
+    def paths(self, first: int, stop: int) -> Samples:
+        """Those paths of each replicate, with their share of its cost. No spike times are kept."""
+        share = (stop - first) / self["jumps"].shape[1]
+        arrays = {label: a * share if a.ndim == 1 else a[:, first:stop] for label, a in self.arrays.items()}
+        return Samples(self.replicates, arrays | {"spike_times": np.zeros((0, 3))})
+
+    def as_one(self, replicate: int) -> Samples:
+        """All of the paths as those of one replicate."""
+        arrays = {
+            label: a.sum(keepdims=True) if a.ndim == 1 else np.concatenate(a)[None] if len(a) else a
+            for label, a in self.arrays.items()
+        }
+        return Samples(range(replicate, replicate + 1), arrays)
+
 
 def join(batches: Sequence[Samples]) -> Samples:
     if len(batches) == 1:

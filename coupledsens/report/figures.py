@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from ..errors import InputError, unknown
 from ..results.record import Record
-from . import panels
+from . import panels, surveys
 from .panels import Panel
 
 _OF_DERIVATIVES = (
@@ -28,6 +28,9 @@ KINDS: dict[str, Sequence[Callable[[Record], list[Panel]]]] = {
     "sensitivity": _OF_DERIVATIVES,
     "compare": _OF_DERIVATIVES,
     "density": (panels.density,),
+    "scan": (surveys.curve,),
+    "sobol": (surveys.indices,),
+    "noise": (surveys.shares,),
 }
 _STYLE: Any = {
     "font.size": 9.5,
@@ -59,7 +62,7 @@ def lay_out(result: Record, chosen: Sequence[Panel]) -> Figure:
         figure = _NotebookFigure(layout="constrained")
         for place, panel in enumerate(chosen, start=1):
             panel(figure.add_subplot(rows, columns, place))
-        ticks = max(len(axes.get_yticks()) for axes in figure.axes)
+        ticks = max((len(axes.get_yticks()) for axes in figure.axes if axes.get_yscale() == "linear"), default=0)
         figure.set_size_inches(4.9 * columns, max(3.1, 0.9 + 0.2 * ticks) * rows)
         marks = [f"approximate: {result.settings.get('method')}"] * result.approximate + [
             "partial result"

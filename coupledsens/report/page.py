@@ -20,12 +20,14 @@ from .text import (
     comparison_columns,
     coupling_name,
     derivative_name,
+    explanation,
     figure,
     headline,
     interval_heading,
     levels_table,
     main_table,
     rounded_to,
+    share,
     span,
     tabulated,
 )
@@ -60,9 +62,12 @@ _SECTIONS = {
     "intervals": ("Interspike intervals", ""),
     "levels": ("Levels", ""),
     "density": ("The density", "Marginals on the finest grid."),
+    "curve": ("The scan", "The points share their noise, so neighbouring errors are alike."),
+    "indices": ("Which ranges matter", "A total index well above the first-order one shows an interaction."),
+    "shares": ("Where the noise comes from", "A channel whose noise is hardly missed may as well be deterministic."),
 }
 _MOST_ANSWERS = 4
-_NOT_ARGUMENTS = ("outputs", "parameters", "jobs", "checkpoint", "scheduler", "states")
+_NOT_ARGUMENTS = ("outputs", "jobs", "checkpoint", "scheduler", "states")
 _RENAMED = {"coupling": "coupler", "couplings": "couplers"}
 
 
@@ -108,6 +113,7 @@ def _summary(result: Record) -> dict[str, Any]:
         "headline": headline(result),
         "cautions": cautions(result),
         "main_table": main_table(result),
+        "explanation": " ".join(explanation(result)),
     }
 
 
@@ -161,6 +167,14 @@ def _answers(result: Record) -> list[tuple[str, str]]:
             (f"{row['output']} is {figure(row['value'], 5)} {row['unit']}".strip() + ".", "")
             for row in table.to_dict("records")
         ][:_MOST_ANSWERS]
+    if result.command == "scan":
+        return []
+    if result.command in ("sobol", "noise"):
+        subject, column = ("parameter", "total") if result.command == "sobol" else ("channel", "share")
+        leaders = table.dropna(subset=column).drop_duplicates("output").to_dict("records")
+        return [
+            (f"{row[subject]} has the largest share in {row['output']}: {share(column)(row)}.", "") for row in leaders
+        ][:_MOST_ANSWERS]
     if result.command == "simulate":
         return [
             (f"The mean of {row['output']} {_with_interval(result, row, 'mean')}.", "")
@@ -198,7 +212,7 @@ def _answers(result: Record) -> list[tuple[str, str]]:
 
 def _python_call(result: Record) -> str:
     settings = result.settings
-    arguments = ["model", *(repr(settings[key]) for key in ("outputs", "parameters") if key in settings)]
+    arguments = ["model", repr(settings["outputs"])]
     given = {
         _RENAMED.get(key, key): value
         for key, value in settings.items()

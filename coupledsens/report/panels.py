@@ -28,20 +28,20 @@ def colour(coupling: str) -> str:
     return COLOURS.get(coupling.removesuffix("+cv"), _OTHER)
 
 
-def _literal(text: str) -> str:
+def literal(text: str) -> str:
     """Matplotlib would read text between dollar signs as mathematics."""
     return str(text).replace("$", r"\$")
 
 
-def _labelled(name: str, unit: str | None) -> str:
-    return _literal(f"{name} ({unit})" if unit else name)
+def labelled(name: str, unit: str | None) -> str:
+    return literal(f"{name} ({unit})" if unit else name)
 
 
-def _axis(result: Record, variable: str) -> str:
+def axis_label(result: Record, variable: str) -> str:
     return (
-        _labelled("time", result.model.time_unit)
+        labelled("time", result.model.time_unit)
         if variable == "t"
-        else _labelled(variable, section(result.model, "units").get(variable))
+        else labelled(variable, section(result.model, "units").get(variable))
     )
 
 
@@ -78,7 +78,7 @@ def _dots(axes: Axes, rows: pd.DataFrame, labels: list[str], columns: tuple[str,
                 color=tint,
                 markerfacecolor="white" if row["control_variates"] else tint,
             )
-    axes.set_yticks(range(len(rows)), [_literal(label) for label in labels])
+    axes.set_yticks(range(len(rows)), [literal(label) for label in labels])
     axes.set_ylim(len(rows) - 0.5, -0.5)
     axes.grid(axis="y", visible=False)
 
@@ -87,8 +87,8 @@ def estimates(result: Record) -> list[Panel]:
     def draw(name: str, rows: pd.DataFrame, axes: Axes) -> None:
         _dots(axes, rows, [coupling_name(row) for row in rows.to_dict("records")], ("estimate", "ci_low", "ci_high"))
         axes.set(
-            title=_literal(name),
-            xlabel=_labelled(f"estimate and {interval_heading(result, joint=table is None)}", rows["unit"].iloc[0]),
+            title=literal(name),
+            xlabel=labelled(f"estimate and {interval_heading(result, joint=table is None)}", rows["unit"].iloc[0]),
         )
         axes.xaxis.set_major_locator(MaxNLocator(5))
 
@@ -100,7 +100,7 @@ def savings(result: Record) -> list[Panel]:
     def draw(name: str, rows: pd.DataFrame, measure: str, meaning: str, axes: Axes) -> None:
         _dots(axes, rows, list(rows["coupling"]), (measure, f"{measure}_low", f"{measure}_high"))
         axes.axvline(1, color="#999999", linewidth=0.8, zorder=0)
-        axes.set(xscale="log", title=_literal(name), xlabel=f"{meaning}, against independent paths")
+        axes.set(xscale="log", title=literal(name), xlabel=f"{meaning}, against independent paths")
         _logarithmic(axes.xaxis)
 
     table, measures = (comparison(result), (("variance_reduction", "variance reduction"), ("efficiency", "efficiency")))
@@ -134,17 +134,17 @@ def _sweep(result: Record, sweep: str, column: str) -> list[Panel]:
                 own["variance"],
                 _MARKERS.get(coupling, "v") + line,
                 color=colour(coupling),
-                label=_literal(label),
+                label=literal(label),
                 markersize=4,
             )
         parameter, units = points["parameter"].iloc[0], section(result.model, "units")
         row = result.table[(result.table["output"] == output) & (result.table["parameter"] == parameter)].iloc[0]
-        axes.set(xscale="log", yscale="log", title=_literal(derivative_name(row)))
-        axes.set_ylabel(_literal("variance of a quotient" + (f"\n{_squared(row['unit'])}" if row["unit"] else "")))
+        axes.set(xscale="log", yscale="log", title=literal(derivative_name(row)))
+        axes.set_ylabel(literal("variance of a quotient" + (f"\n{_squared(row['unit'])}" if row["unit"] else "")))
         axes.set_xlabel(
-            _labelled(f"step in {parameter}", units.get(parameter))
+            labelled(f"step in {parameter}", units.get(parameter))
             if sweep == "step"
-            else _labelled("path length", result.model.time_unit)
+            else labelled("path length", result.model.time_unit)
         )
         _logarithmic(axes.xaxis)
         _logarithmic(axes.yaxis)
@@ -175,9 +175,9 @@ def pairs(result: Record) -> list[Panel]:
             axes.axvline(apart.iloc[0], color="black", linestyle=":", linewidth=1)
         verdict = f"the paths part at t = {apart.iloc[0]:.3g}" if len(apart) else "the paths stay together"
         axes.set(
-            title=_literal(f"{coupling}: {verdict}"),
-            xlabel=_axis(result, "t"),
-            ylabel=_axis(result, pair["variable"].iloc[0]),
+            title=literal(f"{coupling}: {verdict}"),
+            xlabel=axis_label(result, "t"),
+            ylabel=axis_label(result, pair["variable"].iloc[0]),
         )
         axes.margins(x=0)
         axes.set_ylim(top=axes.get_ylim()[1] + 0.15 * np.ptp(axes.get_ylim()))
@@ -207,11 +207,11 @@ def differences(result: Record) -> list[Panel]:
                 edges,
                 color=colour(label),
                 linewidth=1.5,
-                label=_literal(label),
+                label=literal(label),
             )
         axes.set(
-            title=_literal(name),
-            xlabel=_labelled("one replicate's quotient", rows["unit"].iloc[0]),
+            title=literal(name),
+            xlabel=labelled("one replicate's quotient", rows["unit"].iloc[0]),
             ylabel="share of replicates",
         )
         axes.legend()
@@ -230,7 +230,7 @@ def elasticities(result: Record) -> list[Panel]:
         )
         _dots(axes, rows, list(rows["parameter"]), ("elasticity", "elasticity_low", "elasticity_high"))
         axes.axvline(0, color="#999999", linewidth=0.8, zorder=0)
-        axes.set(title=_literal(output), xlabel=f"elasticity and {interval_heading(result)}")
+        axes.set(title=literal(output), xlabel=f"elasticity and {interval_heading(result)}")
 
     if "elasticity" not in result.table or result.table["parameter"].nunique() < 2:
         return []
@@ -259,7 +259,7 @@ def traces(result: Record) -> list[Panel]:
             axes.plot(
                 path["t"], path[variable], color="#BBBBBB" if index else _NEUTRAL, linewidth=0.6 if index else 0.9
             )
-        axes.set(xlabel=_axis(result, "t"), ylabel=_axis(result, variable))
+        axes.set(xlabel=axis_label(result, "t"), ylabel=axis_label(result, variable))
         axes.margins(x=0)
 
     paths = _first_paths(result, 1 if result.settings.get("spike_variable") else 5)
@@ -269,7 +269,7 @@ def traces(result: Record) -> list[Panel]:
 def phase_plane(result: Record) -> list[Panel]:
     def draw(axes: Axes) -> None:
         axes.plot(paths[0][variables[0]], paths[0][variables[-1]], color=_NEUTRAL, linewidth=0.5)
-        axes.set(title="phase plane", xlabel=_axis(result, variables[0]), ylabel=_axis(result, variables[-1]))
+        axes.set(title="phase plane", xlabel=axis_label(result, variables[0]), ylabel=axis_label(result, variables[-1]))
 
     paths = _first_paths(result, 1)
     variables = _shown_variables(result) if paths else []
@@ -281,7 +281,7 @@ def intervals(result: Record) -> list[Panel]:
         axes.hist(gaps, _bins(gaps.to_numpy()), color=_NEUTRAL)
         axes.set(
             title=f"{len(gaps):,} intervals of the recorded paths",
-            xlabel=_labelled("interspike interval", result.model.time_unit),
+            xlabel=labelled("interspike interval", result.model.time_unit),
             ylabel="count",
         )
 
@@ -293,7 +293,7 @@ def intervals(result: Record) -> list[Panel]:
 def levels(result: Record) -> list[Panel]:
     def draw(column: str, label: str, axes: Axes) -> None:
         for output, own in result.levels[result.levels[column] > 0].groupby("output", sort=False):
-            axes.semilogy(own["level"], own[column], "o-", label=_literal(output))
+            axes.semilogy(own["level"], own[column], "o-", label=literal(output))
         axes.set(xlabel="level (the last joins the exact paths)", ylabel=label, xticks=result.levels["level"].unique())
         axes.legend()
 
@@ -311,7 +311,7 @@ def density(result: Record) -> list[Panel]:
             axes.plot(marginal.index, marginal, color=_NEUTRAL)
         else:
             axes.bar(marginal.index, marginal, color=_NEUTRAL)
-        axes.set(xlabel=_axis(result, variable), ylabel="probability density" if flows else "probability")
+        axes.set(xlabel=axis_label(result, variable), ylabel="probability density" if flows else "probability")
 
     table = result.density
     variables = [label for label in table if label not in ("probability", "density")]

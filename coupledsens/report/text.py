@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import textwrap
 from collections.abc import Callable, Sequence
@@ -80,9 +81,56 @@ def tabulated(frame: pd.DataFrame, columns: dict[str, Callable[[Any], str]]) -> 
     return list(cells), [list(row) for row in zip(*cells.values(), strict=True)]
 
 
+def varied_columns(result: Record) -> list[str]:
+    return list(result.table.columns[: len(result.settings.get("vary", ()))])
+
+
+def share(label: str) -> Callable[[Any], str]:
+    def cell(row: Any) -> str:
+        low, high = row[f"{label}_low"], row[f"{label}_high"]
+        error = max((high - low) / 2, 1e-3)
+        return rounded_to(row[label], error) + (f" ({span(low, high, error)})" if low < high else "")
+
+    return cell
+
+
+_SHARES = {
+    "sobol": ("parameter", {"first order": "first_order", "total": "total"}),
+    "noise": ("channel", {"share": "share", "removed": "removed"}),
+}
+
+
+def _shares_table(result: Record) -> Table:
+    subject, shares = _SHARES[result.command]
+    columns = {"output": lambda row: row["output"], subject: lambda row: row[subject]}
+    columns |= {heading: share(label) for heading, label in shares.items()}
+    columns |= {"replicates": lambda row: f"{row['replicates']:,}", "flags": lambda row: row["flags"]}
+    return tabulated(result.table, columns)
+
+
+def explanation(result: Record) -> list[str]:
+    """Of a table of shares."""
+    if result.command not in _SHARES:
+        return []
+    firsts, level = result.table.drop_duplicates("output").to_dict("records"), interval_heading(result)
+    if result.command == "noise":
+        lines = [
+            f"With all noise, {row['output']} is {figure(row['variance'])} {row['unit']}".strip() for row in firsts
+        ]
+        legend = "Share: the part of it that a channel gives alone. Removed: the part that goes without its noise"
+    else:
+        lines = [
+            f"Noise makes up {share('noise_share')(row)} of one path's variance in {row['output']}" for row in firsts
+        ]
+        legend = "First order: the share of the mean's variance due to a parameter alone. Total: with its interactions"
+    return [f"{line}." for line in (*lines, legend, f"In brackets: the {level}")]
+
+
 def main_table(result: Record) -> Table:
-    level, value = interval_heading(result), "mean" if result.command == "simulate" else "estimate"
+    level, value = interval_heading(result), "estimate" if "estimate" in result.table else "mean"
     columns: dict[str, Callable[[Any], str]]
+    if result.command in _SHARES:
+        return _shares_table(result)
     if result.command == "density":
         columns = {
             "output": lambda row: row["output"],
@@ -96,7 +144,7 @@ def main_table(result: Record) -> Table:
         level: lambda row: span(row["ci_low"], row["ci_high"], row["std_error"]),
         "unit": lambda row: row["unit"],
     }
-    if result.command == "simulate":
+    if value == "mean":
         columns = {"output": lambda row: row["output"], **columns, "variance": lambda row: figure(row["variance"], 4)}
     elif result.command == "compare":
         columns = {"derivative": derivative_name, **comparison_columns(level)}
@@ -110,6 +158,7 @@ def main_table(result: Record) -> Table:
         columns["bias removed" if result.table["extrapolated"].all() else "bias"] = lambda row: _with_error(
             row["bias"], row["bias_std_error"]
         )
+    columns = {label: functools.partial(_plain, label) for label in varied_columns(result)} | columns
     if "time_step_error" in result.table:
         columns["time-step error"] = lambda row: _with_error(row["time_step_error"], row["time_step_std_error"])
     columns |= {
@@ -118,6 +167,10 @@ def main_table(result: Record) -> Table:
         "flags": lambda row: row["flags"],
     }
     return tabulated(result.table, columns)
+
+
+def _plain(label: str, row: Any) -> str:
+    return f"{row[label]:.6g}"
 
 
 def _with_error(value: float, error: float) -> str:
@@ -185,7 +238,11 @@ def as_text(result: Record, with_warnings: bool = True) -> str:
         blocks.append(layout(header, rows))
     if "levels" in result._tables:
         blocks.append(layout(*levels_table(result)))
-    remarks = [*result.notes, *(f"warning: {warning}" for warning in result.warnings if with_warnings)]
+    remarks = [
+        *explanation(result),
+        *result.notes,
+        *(f"warning: {warning}" for warning in result.warnings if with_warnings),
+    ]
     if remarks:
         blocks.append("\n".join(textwrap.fill(remark, _WIDTH, subsequent_indent="  ") for remark in remarks))
     return "\n\n".join(blocks)

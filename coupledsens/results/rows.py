@@ -15,7 +15,6 @@ from ..estimators.experiment import Experiment
 from ..estimators.measurement import Measurement
 from ..estimators.statistics import Interval, log_variance_error, variance
 from ..model.description import section
-from ..replicates.job import parts_of
 
 Row = dict[str, Any]
 
@@ -24,13 +23,17 @@ def estimate_columns(found: Interval, label: str) -> Row:
     return {label: found.estimate, "std_error": found.std_error, "ci_low": found.low, "ci_high": found.high}
 
 
+def bounded(found: Interval, label: str) -> Row:
+    return {label: found.estimate, f"{label}_low": found.low, f"{label}_high": found.high}
+
+
 def _run_columns(measurement: Measurement, output: int) -> Row:
     samples = measurement.samples
     return {
         "replicates": len(samples),
         "jumps": int(samples["jumps"].sum()),
         "cpu_seconds": float(samples["cpu_seconds"].sum()),
-        "engine": parts_of(measurement.design.job)[0].engine.name,
+        "engine": measurement.part.engine.name,
         "time_step": measurement.experiment.numerics.time_step or math.nan,
         "time_step_error": measurement.time_step_errors[output].estimate,
         "time_step_std_error": measurement.time_step_errors[output].std_error,
@@ -86,8 +89,7 @@ def derivative_row(measurement: Measurement, output: int) -> Row:
         "mean": measurement.level(output),
     }
     if len(design.stencil.differences) == 1:
-        elasticity = measurement.elasticity(output)
-        row |= {"elasticity": elasticity.estimate, "elasticity_low": elasticity.low, "elasticity_high": elasticity.high}
+        row |= bounded(measurement.elasticity(output), "elasticity")
     return row | _run_columns(measurement, output)
 
 

@@ -125,6 +125,8 @@ class Observed(NamedTuple):
     integrals: Floats  # by row, phase and averaged expression
     samples: Floats
     spike_times: Floats
+    highest: Floats  # by row and averaged expression, like the next; both are empty unless an output needs them
+    first_positive: Floats  # a time
 
 
 class Martingales(NamedTuple):

@@ -33,7 +33,8 @@ class Signals(NamedTuple):
 
 class Recording(NamedTuple):
     sample_times: Floats
-    spike_times: bool
+    all_spikes: bool
+    first_spikes: int  # how many spike times are kept otherwise
 
 
 def launch(
@@ -49,7 +50,7 @@ def launch(
     numerics, rows = problem.numerics, len(replicates) * problem.paths
     starts = [start._replace(populations=()) if engine.draws_start else start for start in problem.starts]
     state = np.stack([_draw(start, labels, replicates) for start in starts], axis=1).reshape(rows, -1)
-    tally = scratch(rows, TALLY)
+    tally, followed = scratch(rows, TALLY), (rows, len(problem.averaged) * problem.follows_levels)
     tally["threshold"], tally["rearm"] = np.tile(problem.spike_levels, (len(replicates), 1)).T
     batch = Batch(
         key=stream_key(*labels, _CLOCKS),
@@ -66,7 +67,9 @@ def launch(
             tally=tally,
             integrals=scratch((rows, 3, len(problem.averaged))),
             samples=scratch((rows, len(recording.sample_times), state.shape[1])),
-            spike_times=scratch((rows, spike_capacity if recording.spike_times else 0)),
+            spike_times=scratch((rows, max(spike_capacity * recording.all_spikes, recording.first_spikes))),
+            highest=aligned(np.full(followed, -np.inf)),
+            first_positive=aligned(np.full(followed, np.nan)),
         ),
         martingales=Martingales(
             problem.controls,
@@ -79,7 +82,7 @@ def launch(
         raise Stopped
     if batch.monitor.status[0]["fault"]:
         raise RunError(_explain(engine, batch, labels[0]))
-    if recording.spike_times and batch.observed.tally["spikes"].max() > spike_capacity:
+    if recording.all_spikes and batch.observed.tally["spikes"].max() > spike_capacity:
         return launch(engine, labels, replicates, recording, signals, int(batch.observed.tally["spikes"].max()))
     return batch, seconds
 

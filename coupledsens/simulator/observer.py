@@ -134,3 +134,21 @@ def take_sample(batch: Batch, row: int) -> int:
 @inlined
 def threshold(batch: Batch, row: int) -> float:
     return batch.observed.tally[row].threshold
+
+
+@inlined
+def follows_levels(batch: Batch) -> bool:
+    return batch.observed.highest.shape[1] > 0
+
+
+@compiled
+def follow_level(batch: Batch, row: int, i: int, t: float, end: float, before: float, after: float) -> None:
+    """An averaged expression goes in a straight line from one value to another."""
+    if t < batch.schedule.burn_in:
+        return
+    highest, first = batch.observed.highest[row], batch.observed.first_positive[row]
+    for level in (before, after):
+        if not level <= highest[i] and not math.isnan(highest[i]):  # a NaN stays
+            highest[i] = level
+    if math.isnan(first[i]) and max(before, after) > 0.0:
+        first[i] = t if before > 0.0 else t + (end - t) * before / (before - after)

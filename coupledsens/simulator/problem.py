@@ -93,6 +93,7 @@ class Problem:
     averaged: tuple[Expr, ...] = ()
     controls: ControlWeights = NO_CONTROLS
     common: bool = True  # whether paths that run side by side share their streams
+    follows_levels: bool = False  # whether the extremes and first crossings of the averaged expressions are wanted
 
     def __post_init__(self) -> None:
         instant = {_INSTANT: 1e-9 * self.numerics.t_end}

@@ -9,20 +9,18 @@ from scipy.optimize import brentq
 
 import coupledsens as cs
 from coupledsens.compiler.kernel import Kernel
-from coupledsens.simulator.streams import exponential, new_streams, normal, poisson, seed, stream_key, uniform
+from coupledsens.simulator.streams import exponential, new_streams, poisson, seed, stream_key, uniform
 from tests.helpers import flow, network
 
-EXPONENTIAL, UNIFORM, NORMAL = -1.0, -2.0, -3.0  # a positive kind is a Poisson mean
+EXPONENTIAL, UNIFORM = -1.0, -2.0  # a positive kind is a Poisson mean
 
 
 @Kernel
 def fill(streams, key, clock, kind, out):
-    seed(streams, key, 0)
+    seed(streams, key, 0, 0)
     for i in range(len(out)):
         if kind > 0:
             out[i] = poisson(streams, clock, kind)
-        elif kind == NORMAL:
-            out[i] = normal(streams, clock)
         else:
             out[i] = exponential(streams, clock) if kind == EXPONENTIAL else uniform(streams, clock)
 
@@ -39,7 +37,6 @@ def draws(kind, count, clock=0):
     [
         (EXPONENTIAL, stats.expon),
         (UNIFORM, stats.uniform),
-        (NORMAL, stats.norm),
         (3.0, stats.poisson(3)),
         (400.0, stats.poisson(400)),
     ],

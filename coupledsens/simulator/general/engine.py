@@ -21,6 +21,8 @@ from ..observer import (
     begin_replicate,
     end_replicate,
     follow_jump,
+    follow_level,
+    follows_levels,
     must_realign,
     realign,
     record_spike,
@@ -124,9 +126,10 @@ def _wait(group: Group, longest: float) -> tuple[int, float]:
         while sample_due(batch, row, now.t + elapsed):
             take_sample(batch, row)
         for i in range(batch.observed.integrals.shape[2]):
-            batch.observed.integrals[row, batch.schedule.phases[now.epoch], i] += (
-                elapsed * group.flow[0, path, group.continuous + i]
-            )
+            level = group.flow[0, path, group.continuous + i]
+            batch.observed.integrals[row, batch.schedule.phases[now.epoch], i] += elapsed * level
+            if follows_levels(batch):
+                follow_level(batch, row, i, now.t, now.t + elapsed, level, level)
         for k in range(batch.martingales.pending.shape[1]):
             batch.martingales.pending[path, k] -= elapsed * group.propensity[0, path, k]
     return clock, elapsed
@@ -173,6 +176,22 @@ def _observe(group: Group, path: int, h: float, fraction: float) -> None:
         for low, high in ((0.0, turn), (turn, fraction)):
             if spikes_between(batch, row, level + value(change, low), level + value(change, high)):
                 record_spike(batch, row, now.t + h * solve(change, threshold(batch, row) - level, low, high))
+    for i in range(batch.observed.highest.shape[1]):
+        _follow(group, path, i, h, fraction)
+
+
+@compiled
+def _follow(group: Group, path: int, i: int, h: float, fraction: float) -> None:
+    """An averaged expression is the slope of its integral. A condition on it ends a step, so lines find its time."""
+    t, row, entry = group.now[0].t, group.now[0].row + path, group.continuous + i
+    start, integral = group.flow[0, path, entry], quartic(group.flow, path, entry, h)
+    change = 2.0 * integral[1] / h, 3.0 * integral[2] / h, 4.0 * integral[3] / h, 0.0
+    if start == group.flow[STAGES - 1, path, entry] == group.flow[2, path, entry]:  # spare a count the rounding
+        change = 0.0, 0.0, 0.0, 0.0
+    turn = turning_point(change, fraction)
+    for low, high in ((0.0, turn), (turn, fraction)):
+        before, after = start + value(change, low), start + value(change, high)
+        follow_level(group.batch, row, i, t + h * low, t + h * high, before, after)
 
 
 @inlined

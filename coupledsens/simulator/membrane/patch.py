@@ -9,7 +9,7 @@ from ...compiler.memory import scratch
 from ...compiler.operations import at, call, load, store
 from ...model.evaluate import Floats
 from ..batch import Batch
-from ..observer import record_spike, sample_due, spikes_between, take_sample, threshold
+from ..observer import follow_level, follows_levels, record_spike, sample_due, spikes_between, take_sample, threshold
 from .analysis import Membrane
 
 
@@ -88,8 +88,14 @@ def _observe(patch: Patch, row: int, path: int, epoch: int, t: float, elapsed: f
             patch, path, before, t, batch.schedule.sample_times[sample] - t
         )
     if len(patch.values) and elapsed > 0.0:  # they are affine in V, so their means are their values at its mean
-        batch.state[row, 0] = patch.flow.mean(patch, path, before, t, elapsed)
         values, constants = at(patch.values, 0), at(patch.membrane.constants, epoch, path)
+        for voltage in (before, after):  # and their extremes lie at the ends
+            if follows_levels(batch):
+                batch.state[row, 0] = voltage
+                call(patch.membrane.averaged, t, at(batch.state, row), constants, values, values)
+                for i in range(len(patch.values)):
+                    follow_level(batch, row, i, t, t, values[i], values[i])
+        batch.state[row, 0] = patch.flow.mean(patch, path, before, t, elapsed)
         call(patch.membrane.averaged, t, at(batch.state, row), constants, values, values)
         for i in range(len(patch.values)):
             batch.observed.integrals[row, batch.schedule.phases[epoch], i] += elapsed * values[i]

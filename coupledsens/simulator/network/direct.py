@@ -13,7 +13,7 @@ from ...model.evaluate import Floats
 from ..batch import PATROL, Batch, Fault, Stoichiometry, fail, patrol
 from ..clocks import Law
 from ..engine import Engine, Unsuited
-from ..observer import begin_replicate, end_replicate, sample_due, take_sample
+from ..observer import begin_replicate, end_replicate, follow_level, follows_levels, sample_due, take_sample
 from ..problem import Problem, sparse
 from ..streams import Words, exponential, new_streams, pick, uniform
 from .tree import FAN, Tree, choose, refresh, refresh_all, tree_of
@@ -167,3 +167,5 @@ def _observe(network: Network, row: int, epoch: int, t: float, until: float) -> 
         call(network.averaged, t, at(batch.state, row), at(network.constants, epoch), values, values)
         for i in range(len(network.flow)):
             batch.observed.integrals[row, batch.schedule.phases[epoch], i] += (until - t) * values[i]
+            if follows_levels(batch):
+                follow_level(batch, row, i, t, until, values[i], values[i])

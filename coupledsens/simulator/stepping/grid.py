@@ -12,7 +12,7 @@ from ...compiler.memory import scratch
 from ...compiler.operations import at, call
 from ...model.evaluate import Floats, Ints
 from ..batch import Batch, Fault, Stoichiometry, fail
-from ..observer import record_spike, sample_due, spikes_between, take_sample, threshold
+from ..observer import follow_level, follows_levels, record_spike, sample_due, spikes_between, take_sample, threshold
 from ..problem import Problem, sparse
 
 
@@ -95,6 +95,8 @@ def end_step(stepper: Stepper, row: int, path: int, epoch: int, t: float, end: f
         if spikes_between(batch, row, low, high):
             record_spike(batch, row, t + (end - t) * (threshold(batch, row) - low) / (high - low))
     for i in range(batch.observed.integrals.shape[2]):
-        mean = 0.5 * (stepper.flow[0, path, stepper.continuous + i] + stepper.flow[1, path, stepper.continuous + i])
-        batch.observed.integrals[row, batch.schedule.phases[epoch], i] += (end - t) * mean
+        first, last = stepper.flow[0, path, stepper.continuous + i], stepper.flow[1, path, stepper.continuous + i]
+        batch.observed.integrals[row, batch.schedule.phases[epoch], i] += 0.5 * (end - t) * (first + last)
+        if follows_levels(batch):
+            follow_level(batch, row, i, t, end, first, last)
     return True

@@ -9,7 +9,17 @@ from ...compiler.operations import Lanes, any_lane, at, call, select, spread
 from ...model.evaluate import Floats
 from ..batch import Fault
 from ..events import MOST_AT_ONCE, fire_events
-from ..observer import must_realign, record_spike, sample_due, spike_level, spikes_between, take_sample, threshold
+from ..observer import (
+    follow_level,
+    follows_levels,
+    must_realign,
+    record_spike,
+    sample_due,
+    spike_level,
+    spikes_between,
+    take_sample,
+    threshold,
+)
 from .block import Block, fail_in
 from .flow import flow
 from .noise import restart
@@ -63,6 +73,9 @@ def _run_closely(block: Block, watch: Watch, epoch: int, start: Lanes, end: floa
         _evaluate_at(block, layout.averaged, stop, block.first)
         for i in range(len(watch.integrals)):
             watch.integrals[i] += 0.5 * (stop - start) * (watch.opening[i] + block.first[i])
+            for lane in range(paths_in(block) * follows_levels(block.batch)):
+                row, before, after = block.first_row[0] + lane, watch.opening[i, lane], block.first[i, lane]
+                follow_level(block.batch, row, i, start[lane], stop[lane], before, after)
         _take_samples(block, watch, start, stop)
         _follow_spikes(block, watch, start, stop)
         if not any_lane(stop < end):

@@ -1,0 +1,132 @@
+"""`noise`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import pandas as pd
+
+from ..errors import InputError
+from ..estimators.shares import ShareDesign, Shares
+from ..estimators.statistics import Interval
+from ..estimators.stencils import Stencil
+from ..files import PathLike
+from ..functionals import Functional, Output, as_functional
+from ..functionals.trials import Spread
+from ..model.description import Model, section
+from ..results.rows import Row, bounded, mean_row
+from .automatic import planned
+from .options import Seed, as_list, as_model
+from .result import Result
+from .session import Session
+from .verb import verb
+
+_VARIANCES = {
+    f"{kind}isi_{statistic}": f"{kind}isi_variance" for kind in ("", "stationary_") for statistic in ("variance", "cv")
+}
+
+
+@verb
+def noise(
+    model: Model | PathLike,
+    outputs: Output | Sequence[Output] | None = None,
+    *,
+    t_end: float | None = None,
+    burn_in: float | None = None,
+    replicates: int | None = None,
+    precision: float | str | None = None,
+    budget: float | None = None,
+    time_limit: float | str | None = None,
+    confidence: float | str | None = None,
+    seed: Seed = None,
+    method: str | None = None,
+    tolerance: float | None = None,
+    time_step: float | None = None,
+    random_transitions: Sequence[str] | None = None,
+    max_jumps: int | None = None,
+    fast_paths: bool | None = None,
+    spike_variable: str | None = None,
+    spike_threshold: float | str | None = None,
+    spike_rearm: float | str | None = None,
+    jobs: int | None = None,
+    batch_size: int | None = None,
+    checkpoint: PathLike | None = None,
+    scheduler: str | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Where the noise comes from: each channel's share of a variance.
+
+    The cell runs with every channel random, with each alone, and with all but each; the rest follow their
+    means. Shares are of 1, so `precision="2%"` asks for half-widths of 0.02.
+
+    Args:
+        model: A `Model`, a built-in model's name, or a file, with two or more random channels.
+        outputs: "isi_variance" (the default) or "stationary_isi_variance"; or any output of one path, whose
+            variance over trials is then shared out. So "first_spike_time" asks where the jitter comes from.
+        {shared}
+
+    Returns:
+        A `Result` with a row for each output and channel. `share` is the variance with that channel alone over
+        the whole, and `removed` is the part that goes if it alone is deterministic. Each has `_low` and `_high`.
+
+    Example:
+        >>> cs.noise("hodgkin-huxley", method="stepped", seed=1).plot().savefig("shares.png")
+    """
+    arguments = {**locals(), "model": as_model(model), "outputs": list(map(_variance, as_list(outputs)))}
+    arguments["outputs"] = arguments["outputs"] or "isi_variance"
+    entries = section(arguments["model"], "channels")
+    channels = tuple(label for label, entry in entries.items() if entry.get("stochastic", True))
+    if len(channels) < 2:
+        raise InputError(f"shares need two or more random channels, and the model has {len(channels)}")
+    runs = 2 * len(channels) + 1
+    plan = planned("noise", arguments, lambda plan: [Stencil((), plan.experiment.model.parameters)] * runs, 400)
+    if plan.experiment.deterministic or plan.experiment.method.levels:
+        raise InputError(f"the {plan.experiment.method.name} method gives no shares; use exact or stepped")
+    session = Session(plan)
+    with session.running():
+        session.keep(session.measure(ShareDesign(plan.experiment, channels), plan.goal))
+    if not session.finished:
+        raise session.nothing_finished()
+    [shares] = session.finished
+    for member in shares.members:  # the precision is that of the shares
+        member.goal = replace(member.goal, precision=None)
+    places = [f"with noise in {', '.join(subset)}" for subset in shares.runs]
+    session.review(shares.members, places)
+    if shares.out_of_budget:
+        session.warn(f"the budget ended the run at {len(shares.samples):,} replicates; raise --budget")
+    rows = [row for output in range(len(plan.experiment.outputs)) for row in _rows(session, shares, output)]
+    samples = {
+        f"{functional.name} {place}": pd.Series(reading.paths[:, 0])
+        for place, member in zip(places, shares.members, strict=True)
+        for functional, reading in zip(plan.experiment.outputs, member.readings, strict=True)
+    }
+    return session.result(pd.DataFrame(rows), pd.DataFrame(samples).rename_axis("replicate"))
+
+
+def _variance(output: Output) -> Functional:
+    functional = as_functional(output)
+    if functional.name in _VARIANCES:
+        return as_functional(_VARIANCES[functional.name])
+    return Spread("variance", functional.output if isinstance(functional, Spread) else functional)
+
+
+def _rows(session: Session, shares: Shares, output: int) -> list[Row]:
+    design, rows = shares.design, []
+    whole = mean_row(shares.runs[design.channels], output)
+    for channel in design.channels:
+        left = shares.kept(design.without(channel), output)
+        removed = Interval(1 - left.estimate, left.std_error, 1 - left.high, 1 - left.low)
+        runs = [shares.runs.get(subset) for subset in (design.channels, (channel,), design.without(channel))]
+        flags = {flag: None for run in runs if run for flag in mean_row(run, output)["flags"].split(", ") if flag}
+        row = {"output": whole["output"], "channel": channel} | bounded(shares.kept((channel,), output), "share")
+        row |= bounded(removed, "removed") | {"variance": whole["mean"]}
+        row |= {key: whole[key] for key in ("unit", "replicates", "engine", "time_step", "approximate")}
+        rows.append(row | {"flags": ", ".join([*flags, *["budget"] * shares.out_of_budget])})
+    total = sum(row["share"] for row in rows)
+    if abs(total - 1) > 0.1 + sum(row["share_high"] - row["share"] for row in rows):
+        session.notes.append(
+            f"the shares of {whole['output']} add up to {total:.2g}, so the channels' noises interact or there is "
+            "other noise; go by `removed` to choose which may be deterministic"
+        )
+    return sorted(rows, key=lambda row: -row["share"])

@@ -1,0 +1,119 @@
+"""Running replicates in rounds, until a goal is met."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, TypeVar
+
+from ..couplers.aligned import Aligned
+from ..couplers.crp import CRP
+from ..replicates.job import Job
+from ..replicates.runner import Runner
+from ..replicates.samples import Samples
+from .experiment import Experiment, Goal, Purpose
+
+Jobs = dict[str, tuple[Job, int]]  # by name, each with its replicates; the main one has no name
+
+FEWEST_FOR_PRECISION = 100
+MOST_REPLICATES = 2_000_000
+COARSE, FINE = "time step", "half the time step"
+
+
+class Outcome(ABC):
+    """What the replicates of some jobs say."""
+
+    def __init__(self, goal: Goal, found: Mapping[str, Samples]) -> None:
+        self.goal, self.found, self.samples = goal, found, found[""]
+        self.out_of_budget = self.out_of_time = False
+
+    @property
+    def work_per_replicate(self) -> float:
+        return sum(samples["work"].sum() for samples in self.found.values()) / len(self.samples)
+
+    @abstractmethod
+    def shortfall(self) -> float:
+        """How many times the present replicates the precision needs."""
+
+    def is_precise(self) -> bool:
+        return self.shortfall() <= 1
+
+    @abstractmethod
+    def needs_shorter_time_step(self) -> bool: ...
+
+
+T = TypeVar("T", bound=Outcome)
+
+
+@dataclass(frozen=True, eq=False)
+class Question(ABC, Generic[T]):
+    """Jobs whose replicates answer something together."""
+
+    experiment: Experiment
+    doubles: ClassVar[bool] = False  # whether it is best answered by a power of two of replicates
+
+    @property
+    @abstractmethod
+    def label(self) -> str: ...
+
+    @abstractmethod
+    def jobs(self, count: int) -> Jobs: ...
+
+    @abstractmethod
+    def outcome(self, goal: Goal, found: Mapping[str, Samples]) -> T: ...
+
+
+def time_step_jobs(experiment: Experiment, main: Job, count: int, fewest: int = 16) -> Jobs:
+    """A few paths at the time step, and the same ones at half of it; nothing if the method has no time step."""
+    if not experiment.method.fewest_steps:
+        return {}
+    spiking = experiment.method.in_lanes and any(output.uses_spikes for output in experiment.outputs)
+    coupler, few = Aligned() if spiking else CRP(), max(min(count, fewest), count // 24)
+    changes: dict[str, dict[str, Any]] = {COARSE: {"merges_noise": True}, FINE: {"refinements": 1}}
+    jobs = {
+        label: (experiment.with_numerics(**change).job(main.points, coupler, Purpose.TIME_STEP, draws=main.draws), few)
+        for label, change in changes.items()
+    }
+    return jobs | {COARSE: (main, count)} if experiment.deterministic else jobs
+
+
+def measure(runner: Runner, question: Question[T], goal: Goal, count: int, label: str) -> T:
+    rounds = [count]
+    while runner.deadline < math.inf and rounds[-1] >= 16:  # so that the jobs are in proportion whenever time runs out
+        rounds.append(rounds[-1] // 4)
+    for size in reversed(rounds):
+        found = {
+            name: runner.collect(job, replicates, ", ".join(filter(None, [label, name])))
+            for name, (job, replicates) in question.jobs(size).items()
+        }
+    return question.outcome(goal, found)
+
+
+def measured_so_far(runner: Runner, question: Question[T], goal: Goal) -> T | None:
+    found = {name: samples for name, (job, _) in question.jobs(1).items() if (samples := runner.finished(job))}
+    return question.outcome(goal, found) if "" in found else None
+
+
+def measure_as_asked(runner: Runner, question: Question[T], goal: Goal, refinable: bool = False) -> T:
+    """The given number of replicates; or rounds of more, until every interval is narrow enough.
+
+    If the time step is `refinable`, the rounds end as soon as it proves too long.
+    """
+    if goal.replicates is not None:
+        return measure(runner, question, goal, goal.replicates, question.label)
+    first = runner.collect(question.jobs(2)[""][0], 2, question.label)
+    count = max(2, int(min(128 if question.doubles else FEWEST_FOR_PRECISION, goal.budget / first["work"].mean())))
+    while True:
+        outcome = measure(runner, question, goal, count, question.label)
+        needed = outcome.shortfall()
+        if outcome.is_precise() or (refinable and outcome.needs_shorter_time_step()):
+            return outcome
+        affordable = int(min(MOST_REPLICATES, goal.budget / outcome.work_per_replicate))
+        if affordable < 1.02 * count:
+            outcome.out_of_budget = needed > 1
+            return outcome
+        runner.outlook.replicates = min(needed * count, affordable)
+        growth = 2.0 if question.doubles else 4.0 if needed <= 1 else min(max(1.03 * needed, 1.08), 4.0)
+        count = min(math.ceil(count * growth), affordable)

@@ -1,0 +1,65 @@
+"""The pictures of scans, of Sobol indices and of noise shares."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from ..results.record import Record
+from .panels import COLOURS, Panel, axis_label, by_derivative, labelled, literal
+from .text import interval_heading, varied_columns
+
+_TINTS = COLOURS["cfd"], COLOURS["crn"]
+
+
+def _is_geometric(values: pd.Series) -> bool:
+    distinct = np.unique(values)
+    ratios = np.diff(np.log(distinct)) if len(distinct) > 2 and distinct[0] > 0 else np.zeros(1)
+    return bool(ratios.sum() > 2 and ratios.std() < 0.3 * ratios.mean())
+
+
+def curve(result: Record) -> list[Panel]:
+    def draw(name: str, rows: pd.DataFrame, axes: Axes) -> None:
+        label, x = labelled(name, rows["unit"].iloc[0]), rows[columns[0]]
+        if len(columns) == 1:
+            axes.fill_between(x, rows["ci_low"], rows["ci_high"], color=_TINTS[0], alpha=0.25, linewidth=0)
+            axes.plot(x, rows[value], ".-", color=_TINTS[0], linewidth=1.2, markersize=4)
+            axes.set(ylabel=label, title=f"with its {interval_heading(result)} at each point")
+        else:
+            grid = rows.pivot(index=columns[1], columns=columns[0], values=value)
+            mesh = axes.pcolormesh(grid.columns, grid.index, grid, shading="nearest", rasterized=True)
+            axes.figure.colorbar(mesh, ax=axes)
+            axes.set(title=label, ylabel=axis_label(result, names[1]))
+            axes.set_yscale("log" if _is_geometric(rows[columns[1]]) else "linear")
+        axes.set(xlabel=axis_label(result, names[0]), xscale="log" if _is_geometric(x) else "linear")
+
+    table, columns, names = result.table, varied_columns(result), list(result.settings["vary"])
+    value = "estimate" if "estimate" in table else "mean"
+    groups = by_derivative(table) if value == "estimate" else table.groupby("output", sort=False)
+    return [partial(draw, *group) for group in groups]
+
+
+def _bars(result: Record, subject: str, bars: dict[str, str], meaning: str) -> list[Panel]:
+    def draw(output: str, rows: pd.DataFrame, axes: Axes) -> None:
+        for offset, tint, (column, label) in zip((-0.19, 0.19), _TINTS, bars.items(), strict=True):
+            places = np.arange(len(rows)) + offset
+            axes.barh(places, rows[column], 0.36, color=tint, label=label)
+            axes.hlines(places, rows[f"{column}_low"], rows[f"{column}_high"], color="black", linewidth=1)
+        axes.set_yticks(range(len(rows)), [literal(label) for label in rows[subject]])
+        axes.set(title=literal(output), xlabel=f"{meaning}, and {interval_heading(result)}")
+        axes.set_ylim(len(rows) - 0.5, -0.5)
+        axes.grid(axis="y", visible=False)
+        axes.legend(loc="lower right")
+
+    return [partial(draw, *group) for group in result.table.groupby("output", sort=False)]
+
+
+def indices(result: Record) -> list[Panel]:
+    return _bars(result, "parameter", {"first_order": "first order", "total": "total"}, "Sobol index")
+
+
+def shares(result: Record) -> list[Panel]:
+    return _bars(result, "channel", {"share": "its noise alone", "removed": "lost without it"}, "share of the variance")
