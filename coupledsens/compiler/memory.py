@@ -5,6 +5,7 @@ Small arrays of two threads would otherwise share lines, and each write would st
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ _LINE = 128
 
 def scratch(shape: int | tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray[Any]:
     """Zeros."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = int(math.prod(shape) if isinstance(shape, tuple) else shape) * np.dtype(dtype).itemsize
     spare = np.zeros(size + 2 * _LINE, np.uint8)
     return np.ndarray(shape, dtype, spare, -spare.ctypes.data % _LINE)
 

@@ -105,8 +105,8 @@ class Program:
 
 def by_epoch(expressions: Sequence[Expr], parameter_sets: Sequence[Mapping[str, float]], times: Floats) -> Floats:
     """Steady expressions, as an array by time, parameter set and expression."""
-    tables = [tabulate(expressions, {**values, "t": times}, times.shape) for values in parameter_sets]
-    return np.stack(tables, axis=1)
+    values = {label: [own[label] for own in parameter_sets] for label in parameter_sets[0]}
+    return tabulate(expressions, values | {"t": times[:, None]}, (len(times), len(parameter_sets)))
 
 
 @functools.cache

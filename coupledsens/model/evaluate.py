@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .expression import Expr, fold
+from .expression import Expr, walk
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -51,16 +52,22 @@ def function(op: str) -> Callable[..., Any]:
     return _RENAMED.get(op) or getattr(np, op)
 
 
+@functools.lru_cache(maxsize=4096)
+def _tape(roots: tuple[Expr, ...]) -> tuple[list[tuple[Any, Any]], list[int]]:
+    """Each node as its function with the places of its arguments, or as a name and a value; and the roots' places."""
+    places = {node: place for place, node in enumerate(walk(roots))}
+    steps = [(function(n.op), [places[arg] for arg in n.args]) if n.args else (n.name, n.value) for n in places]
+    return steps, [places[root] for root in roots]
+
+
 def evaluate(expressions: Iterable[Expr], values: Mapping[str, Any]) -> list[Floats]:
     """The value of each expression; `values` may hold arrays, which broadcast."""
-
-    def combine(node: Expr, args: list[Floats]) -> Floats:
-        if args:
-            return np.asarray(function(node.op)(*args), dtype=np.float64)
-        return np.asarray(values[node.name] if node.name else node.value, dtype=np.float64)
-
+    (steps, roots), found = _tape(tuple(expressions)), list[Floats]()
     with np.errstate(all="ignore"):
-        return fold(expressions, combine)
+        for head, rest in steps:
+            value = head(*[found[place] for place in rest]) if callable(head) else values[head] if head else rest
+            found.append(np.asarray(value, dtype=np.float64))
+    return [found[root] for root in roots]
 
 
 def tabulate(expressions: Iterable[Expr], values: Mapping[str, Any], shape: tuple[int, ...] = ()) -> Floats:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import InputError, at
-from .channels import Channel
+from .channels import Channel, Transition
 from .evaluate import Floats, tabulate
 from .expression import Expr
 from .system import System
@@ -84,14 +85,20 @@ def _given(channel: Channel, counts: dict[int, Expr], count: float, values: Mapp
 
 
 def _equilibrium(channel: Channel, values: Mapping[str, float]) -> Floats:
-    size = len(channel.states)
+    used = sorted({label for step in channel.transitions for label in step.rate.names} & values.keys())
+    return _equilibrium_at(channel.states, channel.transitions, tuple((label, values[label]) for label in used))
+
+
+@functools.lru_cache(maxsize=256)
+def _equilibrium_at(states: Sequence[str], steps: Sequence[Transition], given: tuple[tuple[str, float], ...]) -> Floats:
+    size, values = len(states), dict(given)
     rates = np.zeros((size, size))
-    formulas = [step.rate for step in channel.transitions]
+    formulas = [step.rate for step in steps]
     known = all(formula.names <= values.keys() for formula in formulas)
     found = tabulate(formulas, values) if known else np.full(len(formulas), np.nan)
-    for (source, target, formula), rate in zip(channel.transitions, found, strict=True):
+    for (source, target, formula), rate in zip(steps, found, strict=True):
         if not 0 <= rate < math.inf:
-            with at(f"the rate of {channel.states[source]} -> {channel.states[target]}"):
+            with at(f"the rate of {states[source]} -> {states[target]}"):
                 rate = _value(formula, values)
                 if rate < 0:
                     raise InputError(f"it is negative ({rate:g}) at the start")
