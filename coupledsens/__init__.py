@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from .couplers import CFD, CRN, CRP, Aligned, Coupler, Independent
     from .errors import CoupledsensError, DiagnosticWarning, InputError, Interrupted, RunError
     from .formats import builtin_models, load_model
+    from .formats.neuron import from_neuron
     from .formats.swc import read_swc
     from .functionals import (
         ISICV,
@@ -76,6 +77,7 @@ __all__ = [
     "builtin_models",
     "compare",
     "density",
+    "from_neuron",
     "load_model",
     "load_result",
     "noise",
@@ -92,6 +94,7 @@ _HOMES = (
     ".errors",
     ".formats",
     ".formats.swc",
+    ".formats.neuron",
     ".couplers",
     ".functionals",
     ".api.simulate",

@@ -35,6 +35,7 @@ from .verb import verb
 Step = float | str | Mapping[str, float | str] | None
 
 _FEWEST_FOR_CONTROLS = 200  # with fewer replicates, control variates are used only on request
+_MOST_REACTIONS_FOR_CONTROLS = 400  # likewise with more
 
 
 @verb
@@ -214,7 +215,8 @@ def compare(
 
 
 def _controls_may_pay(plan: Plan) -> bool:
-    return can_control(plan.experiment) and (plan.goal.replicates or math.inf) >= _FEWEST_FOR_CONTROLS
+    small = len(plan.experiment.system.reactions) <= _MOST_REACTIONS_FOR_CONTROLS
+    return small and can_control(plan.experiment) and (plan.goal.replicates or math.inf) >= _FEWEST_FOR_CONTROLS
 
 
 def _plan(command: str, arguments: Arguments, automatic: bool) -> tuple[Plan, Differences]:

@@ -41,12 +41,9 @@ class Estimator:
                     return pilot.choose_step(stencil, attempt)
                 design, reason = pilot.race(stencil)
         except OutOfTime:
-            design = Design(
-                experiment,
-                (automatic and narrower(experiment.roles, stencil)) or stencil,
-                self.couplers[-1],
-                self.controls[0],
-            )
+            for _ in range(2 * automatic):
+                stencil = narrower(experiment.roles, stencil) or stencil
+            design = Design(experiment, stencil, self.couplers[-1], self.controls[0])
             reason = "the time limit cut the pilot short, so the coupling and the step are defaults"
         extrapolates = automatic or self.extrapolates
         checks = extrapolates or (self.checks_bias and has_double(experiment, stencil))
@@ -61,14 +58,17 @@ class Estimator:
             self.session.notes += [subject + reason for reason in reasons if reason]
             measurement = self.session.measure(replace(design, pilot=False), goal)
             smaller = automatic and not experiment.deterministic and narrower(experiment.roles, design.stencil)
-            if (
-                not smaller
-                or measurement.out_of_time
-                or not is_too_wide(measurement, 2 if design.extrapolates else 3, 1.3)
-            ):
+            if not smaller or measurement.out_of_time or not self._is_too_wide(measurement):
                 break
             stencil = smaller
         return measurement
+
+    def _is_too_wide(self, measurement: Measurement) -> bool:
+        pilot = Pilot(self.session.runner, self.session.plan.experiment, measurement.goal, self.couplers, self.controls)
+        with contextlib.suppress(OutOfTime):
+            if measurement.goal.floors and pilot.misses_the_middle(measurement):  # its pilot may have been brief
+                return True
+        return is_too_wide(measurement, 2.5 if measurement.design.extrapolates else 3, 1.3)
 
     def rank(self, stencils: Sequence[tuple[Stencil, bool]], goal: Goal) -> None:
         """A relative precision then refers to the largest elasticity, which a first, small round finds."""

@@ -89,8 +89,7 @@ class Kernel:
         return time.thread_time() - began
 
     def _translate(self, given: _Arguments) -> ir.Module:
-        engine = self._function.__module__.rpartition(".")[2]
-        logging.getLogger("coupledsens").info("Compiling the engine (%s). Later runs will reuse it.", engine)
+        logging.getLogger("coupledsens").info("Compiling an engine. Later runs will reuse it.")
         unit = Unit()
         entry = ir.Function(unit.module, ir.FunctionType(ir.VoidType(), [ADDRESS]), "entry")
         entry.args[0].add_attribute("noalias")

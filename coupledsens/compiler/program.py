@@ -111,7 +111,7 @@ def by_epoch(expressions: Sequence[Expr], parameter_sets: Sequence[Mapping[str, 
 
 @functools.cache
 def _compile(source: str, lanes: int) -> int:
-    names: dict[str, Any] = vars(lane_primitives if lanes else primitives) | {"math": math, "np": np}
+    names: dict[str, Any] = vars(lane_primitives if lanes else primitives) | {"math": math, "np": np, "inf": math.inf}
     source = source.replace(_HEADER, _HEADER.replace("(t,", "(times,") + "    t = times[0]\n") if lanes else source
     exec(source, names)
     names["function"].source = source

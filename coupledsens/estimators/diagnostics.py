@@ -87,6 +87,7 @@ def _bias(measurement: Measurement, output: int) -> Iterator[Finding]:
     left, advice = abs(bias.estimate), "lower --step, or leave it out and ask for a --precision"
     if measurement.design.extrapolates:
         left = 4 * bias.estimate**2 / max(abs(found.estimate), 4 * abs(bias.estimate), 1e-300)
+        left = 0.0 if measurement.residual(output).std_error > 0 else left  # the interval has been widened by it
         advice = "give a smaller --step with --extrapolate"
     width = 0.01 * abs(found.estimate) if measurement.experiment.deterministic else found.half_width
     if abs(bias.estimate) > 3.3 * bias.std_error and left > max(0.5 * width, 1e-7 * abs(found.estimate)) > 0:

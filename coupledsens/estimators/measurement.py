@@ -18,10 +18,10 @@ from ..replicates.samples import Samples
 from ..simulator.batch import NO_CONTROLS, ControlWeights
 from .experiment import Goal, Purpose
 from .rounds import COARSE, FINE, Jobs, Outcome, Question, time_step_jobs
-from .statistics import Interval, controlled, interval, per_replicate, proportion
+from .statistics import Interval, controlled, interval, per_replicate, proportion, widened
 from .stencils import Stencil
 
-WIDE = "wide step"
+WIDE, WIDEST = "wide step", "widest step"
 FEW_DIFFERENCES = 10
 _MOST_WITHOUT_VARIANCE = 10_000
 
@@ -35,6 +35,7 @@ class Design(Question["Measurement"]):
     controls: ControlWeights = NO_CONTROLS
     checks_bias: bool = False  # by a smaller run at twice the step
     extrapolates: bool = False
+    checks_residual: bool = False  # the bias that extrapolation leaves, by a small run at four times the step
     pilot: bool = False
     attempt: int = 0
     recorded: int = 0
@@ -56,16 +57,22 @@ class Design(Question["Measurement"]):
         )
 
     @functools.cached_property
-    def wide_job(self) -> Job:
-        purpose, points = Purpose.WIDE_PILOT if self.pilot else Purpose.WIDE_STEP, self.stencil.scaled(2).points
-        return self.experiment.job(points, self.coupler, purpose, self.attempt, controls=self.controls)
+    def _wider_jobs(self) -> list[Job]:
+        purpose, streams = Purpose.WIDE_PILOT if self.pilot else Purpose.WIDE_STEP, {2: 0, 4: 100}
+        return [
+            self.experiment.job(
+                self.stencil.scaled(f).points, self.coupler, purpose, self.attempt + part, controls=self.controls
+            )
+            for f, part in streams.items()
+        ]
 
     def wide_replicates(self, count: int) -> int:
         """The run at twice the step has less weight or less variance, and needs fewer."""
         return max(min(count, 48), count // 6) if self.extrapolates else max(min(count // 2, 48), count // 10, 1)
 
     def jobs(self, count: int) -> Jobs:
-        jobs = {WIDE: (self.wide_job, self.wide_replicates(count))} if self.checks_bias else {}
+        jobs = {WIDE: (self._wider_jobs[0], self.wide_replicates(count))} if self.checks_bias else {}
+        jobs |= {WIDEST: (self._wider_jobs[1], max(min(count, 16), count // 40))} if self.checks_residual else {}
         jobs |= {} if self.pilot else time_step_jobs(self.experiment, self.job, count)
         return jobs | {"": (self.job, count)}
 
@@ -154,7 +161,26 @@ class Measurement(Outcome):
         is_share = is_mean and self.experiment.outputs[output]._is_yes_or_no and np.isin(values, (0.0, 1.0)).all()
         if is_share and not self.experiment.deterministic:
             return proportion(values, self.goal.confidence)
-        return self._interval([weight * reading.quotient for weight, reading in self.weighted(output)])
+        found = self._interval([weight * reading.quotient for weight, reading in self.weighted(output)])
+        if not self.design.extrapolates or self.experiment.deterministic or math.isnan(found.std_error):
+            return found
+        left = self.residual(output)  # what is surely more than its own noise; and no less than the integrator's error
+        excess = max(np.nan_to_num(left.estimate**2 - left.std_error**2), 0.0) ** 0.5
+        return widened(
+            found, math.hypot(excess, self.experiment.numerics.tolerance * found.estimate), self.goal.confidence
+        )
+
+    @functools.cached_property
+    def _widest_readings(self) -> list[Reading]:
+        outputs, widest = self.experiment.outputs, self.found.get(WIDEST)
+        return read(outputs, self.design.stencil.scaled(4), widest) if widest and self.wide else []
+
+    def residual(self, output: int) -> Interval:
+        """The bias that extrapolation leaves: a fifteenth of its change when every step is doubled."""
+        if not self._widest_readings or not self.wide_readings or self._widest_readings[output].undefined:
+            return Interval(*[math.nan] * 4)
+        runs = zip((-4, 5, -1), (self.readings, self.wide_readings, self._widest_readings), strict=True)
+        return self._interval([weight / 45 * readings[output].quotient for weight, readings in runs])
 
     def level(self, output: int) -> float:
         return float(sum(weight * reading.level.mean() for weight, reading in self.weighted(output)))

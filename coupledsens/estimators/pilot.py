@@ -14,6 +14,7 @@ import numpy as np
 
 from ..couplers import Coupler
 from ..errors import RunError
+from ..model.evaluate import Floats
 from ..replicates.job import parts_of
 from ..replicates.runner import Runner
 from ..simulator.batch import ControlWeights
@@ -26,6 +27,7 @@ from .stencils import Stencil, is_smooth, narrower
 _RACE_WORK = 3e6  # for each coupling
 _WIDENING = 7  # its streams
 _SHARE = 0.08  # of the expected run, spent on looking for bias
+_FEW, _MANY = 2, 40  # a run this many times as long as the race is cheap; or worth a try of a wider step
 _MOST_CHANGES = 20  # of the step, in each direction
 
 
@@ -45,28 +47,32 @@ def first_step_share(goal: Goal, order: int) -> float:
     return min(0.16 * (precision / 0.01) ** 0.25, 0.3) / order**0.5
 
 
+def _half_width(measurement: Measurement, output: int) -> float:
+    """That the finished run is likely to have."""
+    found, goal = measurement.estimate(output), measurement.goal
+    # The fewest replicates may already give a narrower interval than was asked for; the budget, a wider one.
+    fewest = found.half_width * math.sqrt(len(measurement.samples) / FEWEST_FOR_PRECISION)
+    half_width = max(min(goal.target(output, found.estimate), fewest), found.half_width * measurement.out_of_budget)
+    if goal.floors:  # precision beyond these was not asked for
+        half_width = max(half_width, min(goal.floors[output] / 4, 0.02 * abs(found.estimate)))
+    return max(half_width, measurement.experiment.numerics.tolerance * abs(found.estimate))
+
+
 def tolerable_bias(measurement: Measurement, output: int) -> float:
     """Extrapolation leaves about 4 bias^2 / derivative; keep that below an eighth of the half-width."""
-    found = measurement.estimate(output)
-    half_width = measurement.goal.target(output, found.estimate)
-    # The fewest replicates may already give a narrower interval than was asked for; the budget, a wider one.
-    half_width = min(half_width, found.half_width * math.sqrt(len(measurement.samples) / FEWEST_FOR_PRECISION))
-    if measurement.out_of_budget:
-        half_width = max(half_width, found.half_width)
-    rounding = 1e-9 * abs(found.estimate)
-    if measurement.goal.floors:  # precision beyond these was not asked for
-        half_width = max(half_width, min(measurement.goal.floors[output] / 4, 0.02 * abs(found.estimate)))
-    if not measurement.design.extrapolates:
-        return max(half_width / 8, rounding)
-    return max(math.sqrt(half_width * max(abs(found.estimate), half_width) / 32), rounding)
+    half_width, size = _half_width(measurement, output), abs(measurement.estimate(output).estimate)
+    return math.sqrt(half_width * max(size, half_width) / 32) if measurement.design.extrapolates else half_width / 8
 
 
 def is_too_wide(measurement: Measurement, sureness: float, margin: float = 1.0) -> bool:
-    """Whether some output's bias is above what is tolerable by `sureness` standard errors."""
-    biases = [measurement.bias(output) for output in range(len(measurement.readings))]
+    """Whether some output's bias, or what is left of it, is above what is tolerable by `sureness` standard errors."""
     return any(
-        abs(bias.estimate) - sureness * bias.std_error > margin * tolerable_bias(measurement, output)
-        for output, bias in enumerate(biases)
+        abs(found.estimate) - sureness * found.std_error > margin * tolerable
+        for output in range(len(measurement.readings))
+        for found, tolerable in (
+            (measurement.bias(output), tolerable_bias(measurement, output)),
+            (measurement.residual(output), _half_width(measurement, output) / 8),
+        )
     )
 
 
@@ -82,7 +88,7 @@ class Pilot:
         each = self.runner.collect(design.job, 2, "pilot")["work"].mean()
         count = int(np.clip(_RACE_WORK / each, 32, 400))
         most = self.goal.budget / each / 40 if self.goal.replicates is None else self.goal.replicates / 6
-        return max(8, min(count, int(most)))
+        return max(8, min(32 if self.goal.floors else count, int(most)))
 
     def _entries(self, design: Design, count: int) -> tuple[list[_Entry], Measurement]:
         """The design has the last of the controls. Its run shows what the coupling does without them too."""
@@ -94,29 +100,38 @@ class Pilot:
             entries.append(_Entry(variant, variances, run.work_per_replicate * cost / costs[-1]))
         return entries, run
 
+    def _costs(self, runs: Sequence[tuple[list[_Entry], Measurement]]) -> Floats:
+        """For each entry: with a precision, the work that it needs; otherwise that in proportion."""
+        entries = [entry for found, _ in runs for entry in found]
+        variances = np.nan_to_num([entry.variances for entry in entries])
+        if self.goal.precision:  # the output that needs the most replicates decides
+            closest = [runs[best // len(self.controls)][1] for best in variances.argmin(axis=0)]
+            targets = np.clip(
+                [self.goal.target(i, run.estimate(i).estimate) for i, run in enumerate(closest)], 1e-150, 1e150
+            )
+            need = np.nan_to_num(4 * variances / targets**2, posinf=1e200).max(axis=1)
+        else:
+            need = np.exp(np.log(variances / (variances.max(axis=0) + 1e-300) + 1e-30).mean(axis=1))
+        return (need + 1e-30) * [entry.work for entry in entries]
+
     def race(self, stencil: Stencil, attempt: int = 0) -> tuple[Design, str]:
         """The coupling and controls with the least variance times cost, and why."""
-        goal = self.goal
+        goal, in_lanes = self.goal, self.experiment.method.in_lanes
         designs = [
             Design(self.experiment, stencil, coupler, self.controls[-1], pilot=True, attempt=attempt)
-            for coupler in self.couplers
+            for coupler in (reversed(self.couplers) if in_lanes else self.couplers)  # the cheapest or likeliest first
         ]
         if len(designs) * len(self.controls) == 1:
             return designs[0], ""
         count = self._size(designs[0])
+        runs = [self._entries(designs[0], count)]
+        costs = self._costs(runs)
+        if goal.precision and len(designs) > 1 and costs.min() < count * runs[0][1].work_per_replicate:
+            best = runs[0][0][costs.argmin()]
+            return best.design, f"{best.name} needed so few replicates that trying other couplings could not pay"
         while True:
             runs = [self._entries(design, count) for design in designs]
-            entries = [entry for found, _ in runs for entry in found]
-            variances = np.nan_to_num([entry.variances for entry in entries])
-            closest = [runs[best // len(self.controls)][1] for best in variances.argmin(axis=0)]
-            if goal.precision:  # the output that needs the most replicates decides
-                targets = np.array(
-                    [min(goal.target(i, run.estimate(i).estimate), 1e150) for i, run in enumerate(closest)]
-                )
-                need = np.nan_to_num(4 * variances / np.maximum(targets, 1e-150) ** 2, posinf=1e200).max(axis=1)
-            else:
-                need = np.exp(np.log(variances / (variances.max(axis=0) + 1e-300) + 1e-30).mean(axis=1))
-            costs = (need + 1e-30) * [entry.work for entry in entries]
+            entries, costs = [entry for found, _ in runs for entry in found], self._costs(runs)
             close = {entries[i].design.coupler.name for i in np.flatnonzero(costs < 2.5 * costs.min())}
             spent = sum(run.samples["work"].sum() for _, run in runs)
             if not goal.precision or len(close) == 1 or spent > 0.015 * min(costs.min(), goal.budget) or count > 1000:
@@ -124,7 +139,7 @@ class Pilot:
             designs, count = [design for design in designs if design.coupler.name in close], 3 * count
         winner, *others = np.argsort(costs, kind="stable")
         ratios = ", ".join(
-            f"{entries[i].name} {costs[i] / costs[winner]:.1f}" for i in others if costs[i] < 1e6 * costs[winner]
+            f"{entries[i].name} {costs[i] / costs[winner]:.1f}" for i in others[:3] if costs[i] < 1e6 * costs[winner]
         )
         reason = f"{entries[winner].name} had the least variance times cost in a pilot of {count} replicates"
         return entries[winner].design, reason + (f" (against it: {ratios})" if ratios else "")
@@ -146,14 +161,16 @@ class Pilot:
             stencil = stencil.scaled(2)
         return stencil
 
-    def _misses_the_middle(self, run: Measurement) -> bool:
+    def misses_the_middle(self, run: Measurement) -> bool:
         """Whether the outputs at the model's own parameters are not what the stencil's points imply.
 
         Two flat ends do not show a flat middle; nor do ends at which an output is often undefined show anything.
         """
         stencil = run.design.stencil
         design = Design(self.experiment, Stencil((), stencil.base), self.experiment.single_path, pilot=True)
-        middle = measure(self.runner, design, self.goal, min(len(run.samples), 64), "pilot, middle")
+        middle = measure(
+            self.runner, design, self.goal, min(len(run.samples), 32 if self.goal.floors else 64), "pilot, middle"
+        )
         for output, own in enumerate(middle.readings):
             terms = run.weighted(output)
             if np.isnan(own.plain).any():
@@ -169,20 +186,28 @@ class Pilot:
                 return True
         return False
 
-    def _is_too_wide(self, design: Design) -> bool:
-        """By a run with a share of the replicates that the estimate will need."""
+    def _extrapolating(self, design: Design, stencil: Stencil) -> Design:
+        checks = stencil.accuracy == 2 and is_smooth(self.experiment.roles, stencil.scaled(4))
+        return replace(design, stencil=stencil, checks_bias=True, extrapolates=True, checks_residual=checks)
+
+    def _is_too_wide(self, design: Design, doubtful: bool = False) -> bool:
+        """By a run with a share of the replicates that the estimate will need. A `doubtful` step must prove itself."""
         count = self._size(design)
         while True:
             run = measure(self.runner, design, self.goal, count, "pilot, bias")
             affordable = min(self.goal.budget / run.work_per_replicate, MOST_REPLICATES)
             run.out_of_budget = run.shortfall() * count > affordable
-            if is_too_wide(run, sureness=3) or self._misses_the_middle(run):
+            if is_too_wide(run, sureness=2 if doubtful else 3) or self.misses_the_middle(run):
                 return True
             self.runner.outlook.replicates = max(min(run.shortfall() * count, affordable), FEWEST_FOR_PRECISION)
             wanted = int(_SHARE * self.runner.outlook.replicates)
             if wanted < 1.3 * count:
-                return is_too_wide(run, 1.5 if run.out_of_budget else 1)
+                return is_too_wide(run, -1, 2) if doubtful else is_too_wide(run, 1.5 if run.out_of_budget else 1)
             count = min(wanted, 4 * count)
+
+    def _need(self, design: Design) -> float:
+        """The replicates of a plain quotient, as a multiple of those of the race."""
+        return measure(self.runner, design, self.goal, self._size(design), "pilot").shortfall()
 
     def _without_extrapolation(self, design: Design) -> Design | None:
         """Aligned paths may scatter no more at a quarter of the step, which leaves a sixteenth of the bias."""
@@ -192,7 +217,7 @@ class Pilot:
             return None
         run, narrow = (
             measure(self.runner, design, self.goal, count, "pilot, bias"),
-            replace(design, stencil=quarter, extrapolates=False),
+            replace(design, stencil=quarter, extrapolates=False, checks_residual=False),
         )
         trial = measure(self.runner, narrow, self.goal, count, "pilot, narrow step")
         for output, (own, wide) in enumerate(zip(trial.readings, run.readings, strict=True)):
@@ -207,25 +232,30 @@ class Pilot:
         """The widest step whose bias extrapolation can remove, with the best coupling at that step."""
         if self.experiment.deterministic:
             return self._settle(stencil)
-        stencil = first = self._widen(stencil) if attempt == 0 else stencil
+        roles, stencil = self.experiment.roles, self._widen(stencil) if attempt == 0 else stencil
         design, reason = self.race(stencil, attempt)
-        for _ in range(_MOST_CHANGES):
-            design = replace(design, stencil=stencil, checks_bias=True, extrapolates=True)
-            if narrow := self._without_extrapolation(design):
-                why = "as the paths stay aligned there; it leaves too little bias to remove"
-                return narrow, [reason, f"the step is {_steps(narrow.stencil)}, {why}"]
-            if not self._is_too_wide(design) or not (smaller := narrower(self.experiment.roles, stencil)):
-                break
-            stencil = smaller
-        if stencil is not first:
-            design, reason = self.race(stencil, attempt)
-        why = (
-            "wider ones showed too much bias"
-            if stencil is not first or attempt
-            else "the pilot found little bias there"
-        )
-        step = f"the step is {_steps(stencil)}, as {why}; extrapolation from it and its double removes that bias"
-        return replace(design, checks_bias=True, extrapolates=True), [reason, step]
+        need, why = self._need(design), "wider ones showed too much bias" if attempt else "the pilot found little bias"
+        if attempt == 0 and need < _FEW and (smaller := narrower(roles, stencil)):
+            stencil, why = smaller, "a wider one would save little"
+            if self.goal.floors:  # the run itself is then the check
+                return self._extrapolating(design, stencil), [reason, f"the step is {_steps(stencil)}, as {why}"]
+        if narrow := self._without_extrapolation(self._extrapolating(design, stencil)):
+            why = "the paths stay aligned there; it leaves too little bias to remove"
+            return narrow, [reason, f"the step is {_steps(narrow.stencil)}, as {why}"]
+        wider, first = self._extrapolating(design, stencil.scaled(2)), stencil
+        if attempt == 0 and need > _MANY and wider.checks_residual and not self._is_too_wide(wider, doubtful=True):
+            design = wider
+        else:
+            for _ in range(_MOST_CHANGES):
+                if not self._is_too_wide(self._extrapolating(design, stencil)) or not (
+                    smaller := narrower(roles, stencil)
+                ):
+                    break
+                stencil, why = smaller, "wider ones showed too much bias"
+            design, reason = (design, reason) if stencil is first else self.race(stencil, attempt)
+            design = self._extrapolating(design, stencil)
+        step = f"the step is {_steps(design.stencil)}, as {why}; extrapolation from it and its double removes the bias"
+        return design, [reason, step]
 
     def _settle(self, stencil: Stencil) -> tuple[Design, list[str]]:
         """With no noise, halve the step until the extrapolated values stop changing."""
@@ -240,7 +270,7 @@ class Pilot:
                     0.1 * self.experiment.numerics.tolerance * abs(run.level(output) * design.stencil.weights).max()
                 )
                 settled &= abs(now - before) <= max(replace(self.goal, floors=()).target(output, now) / 4, rounding)
-            if settled and not self._misses_the_middle(run):
+            if settled and not self.misses_the_middle(run):
                 return design, [f"the step is {_steps(design.stencil)}, as halving it no longer changed the result"]
             last = run
         raise RunError(

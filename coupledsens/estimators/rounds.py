@@ -18,6 +18,7 @@ from .experiment import Experiment, Goal, Purpose
 Jobs = dict[str, tuple[Job, int]]  # by name, each with its replicates; the main one has no name
 
 FEWEST_FOR_PRECISION = 100
+_FEWEST_IN_RANKING = 64
 MOST_REPLICATES = 2_000_000
 COARSE, FINE = "time step", "half the time step"
 
@@ -65,7 +66,7 @@ class Question(ABC, Generic[T]):
     def outcome(self, goal: Goal, found: Mapping[str, Samples]) -> T: ...
 
 
-def time_step_jobs(experiment: Experiment, main: Job, count: int, fewest: int = 16) -> Jobs:
+def time_step_jobs(experiment: Experiment, main: Job, count: int, fewest: int = 12) -> Jobs:
     """A few paths at the time step, and the same ones at half of it; nothing if the method has no time step."""
     if not experiment.method.fewest_steps:
         return {}
@@ -104,7 +105,8 @@ def measure_as_asked(runner: Runner, question: Question[T], goal: Goal, refinabl
     if goal.replicates is not None:
         return measure(runner, question, goal, goal.replicates, question.label)
     first = runner.collect(question.jobs(2)[""][0], 2, question.label)
-    count = max(2, int(min(128 if question.doubles else FEWEST_FOR_PRECISION, goal.budget / first["work"].mean())))
+    fewest = 128 if question.doubles else _FEWEST_IN_RANKING if goal.floors else FEWEST_FOR_PRECISION
+    count = max(2, int(min(fewest, goal.budget / first["work"].mean())))
     while True:
         outcome = measure(runner, question, goal, count, question.label)
         needed = outcome.shortfall()

@@ -78,7 +78,7 @@ class SobolDesign(Question["Indices"]):
         return self.experiment.job(draws.points(0), self.coupler, Purpose.MAIN, draws=draws)
 
     def jobs(self, count: int) -> Jobs:
-        return time_step_jobs(self.experiment, self.job, count, fewest=12) | {"": (self.job, count)}
+        return time_step_jobs(self.experiment, self.job, count) | {"": (self.job, count)}
 
     def outcome(self, goal: Goal, found: Mapping[str, Samples]) -> Indices:
         return Indices(self, goal, found)

@@ -40,6 +40,13 @@ def interval(terms: Sequence[Floats], confidence: float) -> Interval:
     return Interval(estimate, error, estimate - half_width, estimate + half_width)
 
 
+def widened(found: Interval, error: float, confidence: float) -> Interval:
+    """With a further error, independent of its own."""
+    half_width = math.hypot(found.half_width, float(ndtri((1 + confidence) / 2)) * error)
+    estimate = found.estimate
+    return Interval(estimate, math.hypot(found.std_error, error), estimate - half_width, estimate + half_width)
+
+
 def proportion(outcomes: Floats, confidence: float) -> Interval:
     """Wilson's interval, which stays within 0 and 1, and has a width even if all outcomes agree."""
     share, spread = float(outcomes.mean()), float(ndtri((1 + confidence) / 2)) ** 2 / len(outcomes)

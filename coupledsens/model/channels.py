@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from ..errors import InputError, at, unknown
-from .expression import ONE, Expr, apply, name, number, product, total
+from .expression import ONE, Expr, apply, name, number, product, substitute, total
 from .parser import parse
 from .schema import Document
 
@@ -43,6 +43,7 @@ class Channel:
     instantaneous: Expr  # the product of the gates that have no state of their own
     initial: dict[int, Expr] | None  # None: equilibrium
     nominal_count: Expr  # in a compartment it need not be whole, and `count` is the nearest that is
+    shares: tuple[Expr, ...] = ()  # the chance of each state at the start, in place of the equilibrium
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -63,6 +64,7 @@ class Channel:
                 for label, gate in self.gates.items()
             },
             initial=self.initial and {state: change(n) for state, n in self.initial.items()},
+            shares=tuple(map(change, self.shares)),
         )
 
     def definitions(self) -> dict[str, Expr]:
@@ -116,7 +118,24 @@ def build_channel(label: str, entry: Document, noisy: bool, rounded: bool) -> Ch
         with at("initial"):
             counts = {_index(channel.states, state): parse(n) for state, n in entry["initial"].items()}
         channel = replace(channel, initial=counts)
+    if "initial_shares" in entry:
+        with at("initial_shares"):
+            channel = replace(channel, shares=_shares(channel, entry))
     return replace(channel, states=tuple(f"{label}_{state}" for state in channel.states))
+
+
+def _shares(channel: Channel, entry: Document) -> tuple[Expr, ...]:
+    """From the open share of each gate, or from the share of each state."""
+    if "initial" in entry:
+        raise InputError("give this or initial, not both")
+    names = tuple(gate.removeprefix(f"{channel.name}_") for gate in channel.gates) or channel.states
+    given = {_index(names, label): parse(share) for label, share in entry["initial_shares"].items()}
+    if not channel.gates:
+        return tuple(given.get(state, number(0)) for state in range(len(names)))
+    if len(given) < len(names):
+        raise InputError(f"give the open share of each gate: {', '.join(names)}")
+    opened = {gate: given[i] for i, gate in enumerate(channel.gates)}
+    return tuple(substitute(channel._probability(state), opened) for state in range(len(channel.states)))
 
 
 def _index(states: tuple[str, ...], state: str) -> int:

@@ -17,7 +17,8 @@ def influenced(system: System, parameters: Iterable[str]) -> set[str]:
         links += [(event.trigger.names | value.names, {label}) for label, value in event.assignments.items()]
     for channel in system.channels:
         links += [
-            (formula.names, set(channel.variables)) for formula in (channel.count, *(channel.initial or {}).values())
+            (formula.names, set(channel.variables))
+            for formula in (channel.count, *channel.shares, *(channel.initial or {}).values())
         ]
     reached = set(parameters)
     while more := {label for causes, effects in links if causes & reached for label in effects} - reached:

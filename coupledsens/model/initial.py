@@ -50,7 +50,7 @@ def initial_law(system: System, parameters: Mapping[str, float]) -> Start:
             count = _value(channel.count, values)
             count = whole(count, least=1) if channel.stochastic or count <= 0 else count
             if channel.initial is None:
-                occupancy = count * _equilibrium(channel, values)
+                occupancy = count * (_shares if channel.shares else _equilibrium)(channel, values)
             else:
                 occupancy = _given(channel, channel.initial, count, values)
         if channel.stochastic and channel.initial is None:
@@ -82,6 +82,13 @@ def _given(channel: Channel, counts: dict[int, Expr], count: float, values: Mapp
         raise InputError(f"the initial counts add up to {occupancy.sum():g}, but there are {count:g} channels")
     occupancy[0] += max(rest, 0.0)
     return occupancy
+
+
+def _shares(channel: Channel, values: Mapping[str, float]) -> Floats:
+    shares = np.array([_value(formula, values) for formula in channel.shares])
+    if shares.min() < 0 or abs(shares.sum() - 1) > 1e-6:
+        raise InputError("the initial shares must lie between 0 and 1, and those of states must add up to 1")
+    return shares / shares.sum()
 
 
 def _equilibrium(channel: Channel, values: Mapping[str, float]) -> Floats:

@@ -2,45 +2,58 @@
 
 from __future__ import annotations
 
+import functools
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from .evaluate import Floats, function
-from .expression import Expr, fold
+from .evaluate import Floats, evaluate
+from .expression import ONE, ZERO, Expr, apply, fold, name, number
 
-Interval = tuple[Any, Any]
+Interval = tuple[Expr, Expr]
 
 _INCREASING = frozenset(
     {"exp", "expm1", "exprel", "log", "log1p", "log2", "log10", "sqrt", "floor", "ceil", "add", "min", "max"}
     | {"asin", "atan", "sinh", "tanh", "asinh", "acosh", "atanh", "erf"}
 )
-_ROUNDING = 1e-11  # far above the rounding error of any function used here
+_ROUNDING = number(1e-10)  # far above the rounding error of any function used here
 
 
-def enclose(expressions: Iterable[Expr], ranges: Mapping[str, Interval]) -> list[tuple[Floats, Floats]]:
-    """Lower and upper bounds of each expression. They are not finite where no bound is known."""
+def ends_of(label: str) -> tuple[str, str]:
+    """The names that stand for the ends of a name's range."""
+    return f"#low {label}", f"#high {label}"
+
+
+@functools.lru_cache(maxsize=256)
+def bounds(expressions: tuple[Expr, ...], ranging: frozenset[str]) -> list[Interval]:
+    """Formulas for a lower and an upper bound of each expression. They are not finite where no bound is known."""
 
     def combine(node: Expr, args: list[Interval]) -> Interval:
+        if not node.names & ranging:
+            return node, node
         if not args:
-            low, high = ranges[node.name] if node.name else (node.value, node.value)
-        elif all(np.array_equal(*arg) for arg in args):
-            low = high = function(node.op)(*(arg[0] for arg in args))
-        elif node.op == "mul" and node.args[0] is node.args[1]:
-            low, high = _power(args[0], (2.0, 2.0))
-        else:
-            low, high = _bound(node.op, args)
-        return np.asarray(low, dtype=np.float64), np.asarray(high, dtype=np.float64)
+            low, high = ends_of(node.name)
+            return name(low), name(high)
+        is_square = node.op == "mul" and node.args[0] is node.args[1]
+        return _power(args[0], (number(2), number(2))) if is_square else _bound(node.op, args)
 
-    with np.errstate(all="ignore"):
-        bounds = fold(expressions, combine)
-        return [(low - _ROUNDING * abs(low), high + _ROUNDING * abs(high)) for low, high in bounds]
+    found = fold(expressions, combine)
+    return [(low - _ROUNDING * apply("abs", low), high + _ROUNDING * apply("abs", high)) for low, high in found]
+
+
+def enclose(expressions: Iterable[Expr], ranges: Mapping[str, tuple[Any, Any]]) -> list[tuple[Floats, Floats]]:
+    """The bounds as numbers. The ends of the ranges may be arrays."""
+    ranging = frozenset(label for label, ends in ranges.items() if not np.array_equal(*ends))
+    values = {label: low for label, (low, _) in ranges.items()}
+    values |= {end: value for label in ranging for end, value in zip(ends_of(label), ranges[label], strict=True)}
+    found = evaluate([end for pair in bounds(tuple(expressions), ranging) for end in pair], values)
+    return list(zip(found[::2], found[1::2], strict=True))
 
 
 def _bound(op: str, args: list[Interval]) -> Interval:
-    (a, b), (c, d) = args[0], args[-1]
-    call = function(op)
+    (a, b), (c, d), call = args[0], args[-1], functools.partial(apply, op)
     if op in _INCREASING:
         return call(*(arg[0] for arg in args)), call(*(arg[1] for arg in args))
     match op:
@@ -51,50 +64,59 @@ def _bound(op: str, args: list[Interval]) -> Interval:
         case "mul":
             return _hull(a * c, a * d, b * c, b * d)
         case "div":
-            return _unless((c <= 0) & (d >= 0), _hull(a / c, a / d, b / c, b / d))
+            return _unless(_holds_zero(c, d), _hull(a / c, a / d, b / c, b / d))
         case "pow":
             return _power(args[0], args[1])
         case "abs" | "cosh":
-            return _hull(call(a), call(b), call(np.clip(0.0, a, b)))
+            return _hull(call(a), call(b), call(_nearest_zero(a, b)))
         case "sin" | "cos":  # neither has a slope above 1
-            middle, radius = call((a + b) / 2), (b - a) / 2
-            return np.maximum(middle - radius, -1.0), np.minimum(middle + radius, 1.0)
+            middle, radius = call((a + b) / number(2)), (b - a) / number(2)
+            return apply("max", middle - radius, -ONE), apply("min", middle + radius, ONE)
         case "lt" | "le":
             return call(b, c), call(a, d)
         case "gt" | "ge":
             return call(a, d), call(b, c)
         case "eq" | "ne":
-            surely, possibly = (a == d) & (b == c), (a <= d) & (c <= b)
-            return (surely, possibly) if op == "eq" else (~possibly, ~surely)
+            surely, possibly = apply("eq", a, d) * apply("eq", b, c), apply("le", a, d) * apply("le", c, b)
+            return (surely, possibly) if op == "eq" else (ONE - possibly, ONE - surely)
         case "and" | "or":
             left, right = _truth(args[0]), _truth(args[1])
             return call(left[0], right[0]), call(left[1], right[1])
         case "not":
             surely, possibly = _truth(args[0])
-            return ~possibly, ~surely
+            return ONE - possibly, ONE - surely
         case "where":
-            surely, possibly = _truth(args[0])
-            either = _hull(*args[1], *args[2])
-            low, high = (np.where(surely, args[1][i], np.where(possibly, either[i], args[2][i])) for i in (0, 1))
+            (surely, possibly), either = _truth(args[0]), _hull(*args[1], *args[2])
+            low, high = (call(surely, args[1][i], call(possibly, either[i], args[2][i])) for i in (0, 1))
             return low, high
-    return -np.inf, np.inf
+    return _unless(apply("ne", a, b), (call(a), call(a)))
 
 
 def _truth(interval: Interval) -> Interval:
     low, high = interval
-    return (low > 0) | (high < 0), (low != 0) | (high != 0)
+    return apply("or", apply("gt", low, ZERO), apply("lt", high, ZERO)), apply("or", low, high)
 
 
-def _hull(*values: Any) -> Interval:
-    stacked = np.stack(np.broadcast_arrays(*values))
-    return stacked.min(axis=0), stacked.max(axis=0)
+def _holds_zero(low: Expr, high: Expr) -> Expr:
+    return apply("and", apply("le", low, ZERO), apply("ge", high, ZERO))
 
 
-def _unless(unbounded: Any, interval: Interval) -> Interval:
-    return np.where(unbounded, -np.inf, interval[0]), np.where(unbounded, np.inf, interval[1])
+def _nearest_zero(low: Expr, high: Expr) -> Expr:
+    return apply("min", apply("max", ZERO, low), high)
+
+
+def _hull(*values: Expr) -> Interval:
+    low, high = (functools.reduce(functools.partial(apply, op), dict.fromkeys(values)) for op in ("min", "max"))
+    return low, high
+
+
+def _unless(unbounded: Expr, interval: Interval) -> Interval:
+    low, high = interval
+    return apply("where", unbounded, number(-math.inf), low), apply("where", unbounded, number(math.inf), high)
 
 
 def _power(base: Interval, exponent: Interval) -> Interval:
     (a, b), (c, d) = base, exponent
-    corners = _hull(*(np.power(x, y) for x in (a, b, np.clip(0.0, a, b)) for y in (c, d)))
-    return _unless(((a < 0) & (c != d)) | ((a <= 0) & (b >= 0) & (c < 0)), corners)
+    corners = _hull(*(apply("pow", x, y) for x in (a, b, _nearest_zero(a, b)) for y in (c, d)))
+    varying, negative = apply("lt", a, ZERO) * apply("ne", c, d), _holds_zero(a, b) * apply("lt", c, ZERO)
+    return _unless(varying + negative, corners)

@@ -129,7 +129,7 @@ class Roles:
         try:
             if system.cable or any(
                 formula.names & point.keys()
-                for formula in (*starts, *self._wholes, *(c.count for c in system.channels))
+                for formula in (*starts, *self._wholes, *(n for c in system.channels for n in (c.count, *c.shares)))
             ):
                 initial_law(system, values)
         except InputError as error:

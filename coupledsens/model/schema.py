@@ -141,6 +141,7 @@ _CHANNEL = {
     "count": _FORMULA,
     "stochastic": _FLAG,
     "initial": _initial_occupancy,
+    "initial_shares": _named(_FORMULA),
     "states": _listed(_NAME),
     "conducting": _listed(_NAME),
     "transitions": _listed(_table(_TRANSITION, "from", "to", "rate")),
@@ -202,4 +203,5 @@ def checked(document: Mapping[str, Any]) -> Document:
     result = _MODEL(document, "")
     levels = [value for key, value in result.get("spikes", {}).items() if key != "variable"]
     needs_2 = "morphology" in result or any(isinstance(level, str) for level in levels)
+    needs_2 |= any("initial_shares" in entry for entry in result.get("channels", {}).values())
     return result | {"format_version": 2 if needs_2 else 1}  # the earliest that can read it

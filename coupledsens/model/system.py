@@ -69,7 +69,7 @@ class System:
     def formulas(self) -> list[Expr]:
         """All that the dynamics and the start depend on, and all named expressions."""
         of_events = [formula for event in self.events for formula in (event.trigger, *event.assignments.values())]
-        of_channels = [formula for c in self.channels for formula in (c.count, *(c.initial or {}).values())]
+        of_channels = [formula for c in self.channels for formula in (c.count, *c.shares, *(c.initial or {}).values())]
         named = [formula for label, formula in self.scope.formulas().items() if formula.name != label]
         return [*self.rates(), *self.initial.values(), *of_events, *of_channels, *named]
 

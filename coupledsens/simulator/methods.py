@@ -10,6 +10,7 @@ from .algorithms import Fastest, Gillespie, RandomTimeChange
 from .clocks import Clocks
 from .engine import Engine, Unsuited
 from .general.engine import General, MeanField, PiecewiseConstant
+from .general.sieve import Boxed
 from .membrane.tabulated import Tabulated
 from .membrane.thinning import Thinning
 from .network.direct import Direct
@@ -59,9 +60,14 @@ _MEAN_FIELD_CABLE = replace(_STEPPED, name="mean-field", noisy=False)
 METHODS = {
     method.name: method
     for method in (
-        Method("exact", (Direct, Thinning, Tabulated, General), Fastest(), control_variates=True),
-        Method("rtc", (Tabulated, General), couplings=("independent", "crp", "cfd", "aligned"), control_variates=True),
-        Method("gillespie", (Tabulated, General), Gillespie(), ("independent", "crn"), control_variates=True),
+        Method("exact", (Direct, Thinning, Tabulated, Boxed, General), Fastest(), control_variates=True),
+        Method(
+            "rtc",
+            (Direct, Tabulated, General),
+            couplings=("independent", "crp", "cfd", "aligned"),
+            control_variates=True,
+        ),
+        Method("gillespie", (Direct, Tabulated, General), Gillespie(), ("independent", "crn"), control_variates=True),
         _STEPPED,
         Method("mean-field", (MeanField,), approximate=True, noisy=False, on_cable=_MEAN_FIELD_CABLE),
         Method("piecewise-constant", (PiecewiseConstant,), couplings=_CLOCKED, approximate=True),

@@ -60,6 +60,7 @@ class Code:
         self.triggers = [widen_equalities(e.trigger, self.moves, velocity, name(_INSTANT)) for e in system.events]
         self.watched = watched = [*derivatives, *averaged, *propensities, *self.triggers]
         self.timing = Timing([*watched, *assigned], system.variables)
+        self.steady = frozenset(self.timing.steady)
         self.moves_between_jumps = bool(self.flowing) or any(map(self.moves, watched))
         sharp, smooth = breakpoints(watched, self.moves)
         self.breakpoints, self.margins = sharp + smooth, margins(watched, self.moves)
@@ -169,6 +170,10 @@ class Problem:
         return change_matrix(self.system)
 
     @property
+    def stoichiometry(self) -> Stoichiometry:
+        return _stoichiometry(self.system)
+
+    @property
     def spike_variable(self) -> int:
         label = self.numerics.spike_variable
         label = label and (self.system.resolve(quoted(label)).name or label)  # two sites may be one compartment
@@ -184,6 +189,17 @@ def spike_levels(system: System, threshold: float | str, rearm: float | str, val
     return levels
 
 
+@functools.lru_cache(maxsize=64)
+def _stoichiometry(system: System) -> Stoichiometry:
+    columns = {label: index for index, label in enumerate(system.variables)}
+    shape = len(system.reactions), max([1, *(len(reaction.change) for reaction in system.reactions)])
+    table = Stoichiometry(np.zeros(shape, np.uint32), np.zeros(shape))
+    for k, reaction in enumerate(system.reactions):
+        for i, (label, amount) in enumerate(reaction.change.items()):
+            table.variable[k, i], table.amount[k, i] = columns[label], amount
+    return table
+
+
 def change_matrix(system: System) -> Floats:
     """What each reaction adds to each variable."""
     columns = {label: index for index, label in enumerate(system.variables)}
@@ -191,9 +207,3 @@ def change_matrix(system: System) -> Floats:
     for k, reaction in enumerate(system.reactions):
         changes[k, [columns[label] for label in reaction.change]] = list(reaction.change.values())
     return changes
-
-
-def sparse(changes: Floats) -> Stoichiometry:
-    width = int(np.count_nonzero(changes, axis=1).max(initial=1))
-    index = np.argsort(changes == 0, axis=1, kind="stable")[:, :width]
-    return Stoichiometry(np.ascontiguousarray(index, np.uint32), np.take_along_axis(changes, index, axis=1).copy())

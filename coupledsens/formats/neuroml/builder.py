@@ -1,15 +1,13 @@
-"""The sections of the model, as they grow."""
+"""A draft that knows NeuroML's units, temperature and regions."""
 
 from __future__ import annotations
 
 import contextlib
-import re
 from collections.abc import Iterator, Mapping
 
 from ...model.expression import ONE, ZERO, Expr, apply, name, number
 from ...model.parser import parse
-from ...model.printer import unparse
-from ...model.schema import Document
+from ..draft import Draft
 from ..xmltree import Element
 from .library import Library
 from .units import SHOWN, ZERO_CELSIUS, pretty, unit
@@ -17,38 +15,16 @@ from .units import SHOWN, ZERO_CELSIUS, pretty, unit
 _DEFAULT_CELSIUS = 6.3
 
 
-class Builder:
+class Builder(Draft):
     def __init__(self, library: Library) -> None:
+        super().__init__()
         self.library = library
-        self.sections: Document = {key: {} for key in ("parameters", "units", "expressions", "continuous", "channels")}
-        self.sections |= {"events": [], "notes": []}
-        self._taken = {"t"}
-
-    def fresh(self, wanted: str) -> str:
-        label = re.sub(r"\W", "_", wanted)
-        while label in self._taken:
-            label += "_"
-        self._taken.add(label)
-        return label
 
     def parameter(self, wanted: str, element: Element, attribute: str, dimension: str) -> Expr:
         """A model parameter in a familiar unit; the expression is in the coherent system."""
         shown = SHOWN.get(dimension, "")
         value = self.library.quantity(element, attribute, dimension, shown)
         return self.plain_parameter(wanted, value, pretty(shown)) * number(float(unit(shown).size))
-
-    def plain_parameter(self, wanted: str, value: float, shown: str = "") -> Expr:
-        label = self.fresh(wanted)
-        self.sections["parameters"][label] = value
-        self.sections["units"] |= {label: shown} if shown else {}
-        return name(label)
-
-    def expression(self, label: str, formula: Expr) -> Expr:
-        self.sections["expressions"][label] = unparse(formula)
-        return name(label)
-
-    def variable(self, label: str, initial: Expr, derivative: Expr) -> None:
-        self.sections["continuous"][label] = {"initial": unparse(initial), "derivative": unparse(derivative)}
 
     def temperature(self, kelvin: float | None) -> Expr:
         """In kelvin. The parameter, in degrees Celsius, is made when it is first needed."""

@@ -150,18 +150,24 @@ def _flow(group: Group, longest: float) -> tuple[int, float]:
     for clock in range(len(clocks.remaining)):
         spend(clocks, clock, value(quartic(group.intensity, 0, clock, h), fraction))
     for path in range(group.moving):
-        _observe(group, path, h, fraction)
-        _move(group, path, h, fraction)
-    if first < 0 and now.evaluated:  # the last stage is the first of the next step
-        copy_stage(group, STAGES - 1, 0)
-        for path in range(group.moving):
-            copy_row(group.marks[1, path], group.marks[0, path])
-            copy_row(group.margins[1, path], group.margins[0, path])
+        observe(group, path, h, fraction)
+        move(group, path, h, fraction)
+    if first < 0 and now.evaluated:
+        reuse_last_stage(group)
     return first, h * fraction
 
 
 @inlined
-def _observe(group: Group, path: int, h: float, fraction: float) -> None:
+def reuse_last_stage(group: Group) -> None:
+    """After a whole step, it is the first of the next."""
+    copy_stage(group, STAGES - 1, 0)
+    for path in range(group.moving):
+        copy_row(group.marks[1, path], group.marks[0, path])
+        copy_row(group.margins[1, path], group.margins[0, path])
+
+
+@inlined
+def take_samples(group: Group, path: int, h: float, fraction: float) -> None:
     batch, now = group.batch, group.now[0]
     row = now.row + path
     while sample_due(batch, row, now.t + h * fraction):
@@ -170,6 +176,13 @@ def _observe(group: Group, path: int, h: float, fraction: float) -> None:
             batch.observed.samples[row, sample, i] += value(
                 quartic(group.flow, path, i, h), (batch.schedule.sample_times[sample] - now.t) / h
             )
+
+
+@inlined
+def observe(group: Group, path: int, h: float, fraction: float) -> None:
+    batch, now = group.batch, group.now[0]
+    row = now.row + path
+    take_samples(group, path, h, fraction)
     if 0 <= batch.spike_variable < group.continuous:
         level, change = spike_level(batch, row), quartic(group.flow, path, batch.spike_variable, h)
         turn = turning_point(change, fraction)
@@ -195,7 +208,7 @@ def _follow(group: Group, path: int, i: int, h: float, fraction: float) -> None:
 
 
 @inlined
-def _move(group: Group, path: int, h: float, fraction: float) -> None:
+def move(group: Group, path: int, h: float, fraction: float) -> None:
     batch, now = group.batch, group.now[0]
     row = now.row + path
     for i in range(group.flow.shape[2]):

@@ -15,10 +15,10 @@ from ..batch import Batch, Fault, Records, Stoichiometry, fail, fill
 from ..clocks import Clockwork, clockwork, find_intensities
 from ..dormand_prince import STAGES
 from ..events import Events, events_of
-from ..problem import Problem, sparse
+from ..problem import Problem
 
 _NOW = np.dtype(
-    [(field, "f8") for field in ("t", "step", "break_even")]
+    [(field, "f8") for field in ("t", "step", "brief", "break_even")]
     + [(field, "i8") for field in ("epoch", "row", "evaluated", "explicit_steps")]
 )
 
@@ -73,7 +73,7 @@ def group_of(problem: Problem, batch: Batch, moving: int, holding: bool = False)
         batch=batch,
         clocks=clocks,
         events=events_of(problem, paths),
-        stoichiometry=sparse(problem.changes),
+        stoichiometry=problem.stoichiometry,
         rates=code.program.address("rates"),
         breakpoints=code.program.address_if_needed("breakpoints"),
         constants=problem.constants,
@@ -99,7 +99,7 @@ def group_of(problem: Problem, batch: Batch, moving: int, holding: bool = False)
 def reset(group: Group, row: int) -> None:
     now = group.now[0]
     now.t, now.step, now.row = 0.0, 1e-3 * group.batch.schedule.ends[-1], row
-    now.break_even, now.explicit_steps = 0.0, 0
+    now.brief, now.break_even, now.explicit_steps = 0.0, 0.0, 0
     for path in range(group.moving):
         fill(group.held[path], math.nan)
         for i in range(group.scale.shape[1]):

@@ -69,6 +69,40 @@ def _attempt(group: Group, h: float) -> None:
 
 
 @inlined
+def _euler_error(group: Group, h: float) -> float:
+    """As a multiple of the tolerance, from the first and the last stage. NaN if one of them is."""
+    summed = 0.0
+    for path in range(group.moving):
+        for i in range(group.flow.shape[2]):
+            change = abs(group.flow[STAGES - 1, path, i] - group.flow[0, path, i])
+            summed += relative_error(group, path, i, h, 0.5 * h * change)
+    for clock in range(group.intensity.shape[2]):
+        summed += 0.5 * h * abs(group.intensity[STAGES - 1, 0, clock] - group.intensity[0, 0, clock])
+    return summed / group.batch.tolerance
+
+
+@inlined
+def _attempt_briefly(group: Group, h: float) -> bool:
+    """Heun's method, for a step that jumps keep so short that Euler's would nearly do."""
+    now = group.now[0]
+    for path in range(group.moving):
+        for i in range(group.continuous):
+            group.trial[path, i] = group.batch.state[now.row + path, i] + h * group.flow[0, path, i]
+    evaluate_stage(group, STAGES - 1, now.t + h)
+    error = _euler_error(group, h)
+    now.brief = 0.8 * h / math.sqrt(error + 1e-4)
+    if not error <= 1.0 or _passed_breakpoint(group, now.t + h) or _may_have_grazed(group, h):
+        return False
+    for slopes in (group.flow, group.propensity, group.intensity):
+        for path in range(slopes.shape[1]):
+            for i in range(slopes.shape[2]):
+                first, last = slopes[0, path, i], slopes[STAGES - 1, path, i]
+                for stage in range(2, STAGES - 1):  # the second has no weight in the interpolant
+                    slopes[stage, path, i] = first + NODES[stage] * (last - first)
+    return propensities_valid(group, STAGES - 1, False)
+
+
+@inlined
 def _error(group: Group, h: float) -> tuple[float, int, int]:
     """The largest error as a multiple of the tolerance, with the path and the entry of `flow` that is worst."""
     worst, worst_path, worst_entry = 0.0, 0, 0
@@ -133,6 +167,10 @@ def take_step(group: Group, longest: float) -> float:
     h = min(now.step, longest, max(6.0 / total, shortest))  # a jump would almost surely cut a longer one
     resolution = max(max(min(1e-4 * batch.tolerance, 1e-10), 16.0 * _EPSILON) * h, shortest)
     attempts, widest_crossing = 0, 1e-6 * h
+    if not group.stiff and h < min(now.brief, 0.1 * now.step):
+        if _attempt_briefly(group, h):
+            return h
+        attempts = 1
     while True:
         if attempts:  # a failed attempt may have left NaNs
             _clear_stages(group)
@@ -161,6 +199,8 @@ def take_step(group: Group, longest: float) -> float:
         valid = propensities_valid(group, STAGES - 1, h <= shortest and error < math.inf)
         factor = 0.85 / math.sqrt(math.sqrt(error + 1e-30)) if valid else 0.2
         if valid and error <= 1.0:
+            if not group.stiff and h < 0.1 * now.step:
+                now.brief = 0.8 * h / math.sqrt(_euler_error(group, h) + 1e-4)
             now.step = min(5.0 * now.step, max(factor * h, now.step if factor > 1.0 else 0.0), batch.schedule.ends[-1])
             return h
         if h <= shortest:

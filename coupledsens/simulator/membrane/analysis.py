@@ -22,7 +22,7 @@ from ...model.evaluate import Floats, tabulate
 from ...model.expression import ONE, ZERO, Expr, name, product, total
 from ..batch import Indices, Stoichiometry
 from ..engine import Unsuited
-from ..problem import Problem, sparse
+from ..problem import Problem
 from .guarantees import barriers, stays_countable, voltage_range
 from .sums import LANES, packed
 
@@ -155,7 +155,7 @@ def analyse(problem: Problem, by_member: bool = False) -> Analysis:
     counts = counts + 0.0  # turns -0 into 0: the kernels divide by these
     weights = (coefficient[..., None] * counts[:, :, reaction]).sum(axis=2 if by_member else 3)
     sums = packed(flow[:, :, :2], weights, counts[:, :, reaction.ravel()], flow[:, :, 2:])
-    stoichiometry = sparse(problem.changes)
+    stoichiometry = problem.stoichiometry
     margin = 0.01 * (high - low)
     membrane = Membrane(
         paths=Fixed(problem.paths),

@@ -12,17 +12,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...compiler.kernel import Kernel, inlined
+from ...compiler.kernel import compiled, inlined
 from ...compiler.memory import aligned, scratch
 from ...compiler.operations import Lanes, at, load, store, total
 from ...model.evaluate import Floats
-from ..batch import PATROL, Batch, patrol
+from ..batch import Batch, Records
 from ..clocks import Law
 from ..controls import controlled, enter_zone
 from ..engine import Engine, Unsuited
-from ..observer import begin_replicate, end_replicate, must_realign, realign
+from ..observer import must_realign, realign
 from ..problem import Problem
-from ..streams import new_streams
+from ..streams import Words, new_streams
+from ..walker import new_cursor, walk
 from .analysis import analyse
 from .cubics import fit
 from .kind_clocks import ReactionClocks, TotalClock, member_weights
@@ -34,12 +35,44 @@ _CLOCKS = {Law.REACTION_CLOCKS: ReactionClocks, Law.TOTAL_CLOCK: TotalClock}
 
 
 class Tables(NamedTuple):
+    """A `Walker`."""
+
+    batch: Batch
+    cursor: Records
+    streams: Words
     patch: Patch
     clocks: Any
     cubics: Floats  # by table, voltage bin, power and kind
     steepness: float  # no gating changes e-fold in less than 1 / steepness of voltage
     longest: float  # a step, in e-folding times
     hazard: Floats
+
+    @compiled
+    def begin(self) -> None:
+        self.clocks.wind()
+
+    @compiled
+    def renew(self) -> bool:
+        resum(self.patch, self.cursor[0].row, self.cursor[0].epoch)
+        return True
+
+    @inlined
+    def step(self) -> bool:
+        patch, batch, cursor = self.patch, self.batch, self.cursor[0]
+        t, row, epoch = cursor.t, cursor.row, cursor.epoch
+        if controlled(batch):
+            enter_zone(batch, row, 0, t)
+        k, elapsed = _next_tick(self, epoch, batch.state[row, 0], cursor.end - t)
+        move(patch, row, 0, epoch, t, elapsed)
+        cursor.t = cursor.end if elapsed >= cursor.end - t else t + elapsed
+        if k >= 0:
+            jump(patch, row, 0, epoch, k)
+            if controlled(batch):
+                batch.martingales.pending[0, k] += 1.0
+        if must_realign(batch, row):
+            realign(batch, row, self.streams)
+            self.begin()
+        return True
 
 
 def _size(gatings: Floats) -> Floats:
@@ -66,52 +99,18 @@ class Tabulated(Engine):
         self.iteration_cost = 2.1 + problem.control_cost
 
     def simulate(self, batch: Batch) -> float:
+        return walk(self._walker(batch, new_cursor()))
+
+    def _walker(self, batch: Batch, cursor: Records) -> Tables:
         membrane, law = self._membrane, self.problem.clocks._law
         assert law is not None
         place = np.unique(membrane.reaction, return_index=True)[1].astype(np.uint32)
         remaining, spare, hazard = (scratch(membrane.reaction.shape) for _ in range(3))
         clocks = _CLOCKS[law](place, remaining, spare, new_streams(self.problem.clocks.clocks(1, len(place)) + 1))
         patch = patch_of(membrane, Relaxation(), batch)
-        return _simulate(Tables(patch, clocks, self._cubics, self._steepness, self._longest, hazard))
-
-
-@Kernel
-def _simulate(model: Tables) -> None:
-    batch = model.patch.batch
-    for replicate in range(batch.replicates):
-        row = begin_replicate(batch, replicate, model.clocks.streams)
-        if not _path(model, row) or not end_replicate(batch, replicate):
-            return
-
-
-@inlined
-def _path(model: Tables, row: int) -> bool:
-    patch, batch = model.patch, model.patch.batch
-    model.clocks.wind()
-    t, iterations = 0.0, 0
-    for epoch in range(len(batch.schedule.ends)):
-        resum(patch, row, epoch)
-        end = batch.schedule.ends[epoch]
-        while t < end:
-            if controlled(batch):
-                enter_zone(batch, row, 0, t)
-            k, elapsed = _next_tick(model, epoch, batch.state[row, 0], end - t)
-            move(patch, row, 0, epoch, t, elapsed)
-            t = end if elapsed >= end - t else t + elapsed
-            if k >= 0:
-                jump(patch, row, 0, epoch, k)
-                if controlled(batch):
-                    batch.martingales.pending[0, k] += 1.0
-            if must_realign(batch, row):
-                realign(batch, row, model.clocks.streams)
-                model.clocks.wind()
-            iterations += 1
-            if iterations & (PATROL - 1) == 0:
-                resum(patch, row, epoch)
-                if not patrol(batch, row, t):
-                    return False
-    batch.monitor.status[0].work = iterations
-    return True
+        return Tables(
+            batch, cursor, clocks.streams, patch, clocks, self._cubics, self._steepness, self._longest, hazard
+        )
 
 
 @inlined

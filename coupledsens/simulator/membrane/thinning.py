@@ -12,19 +12,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...compiler.kernel import Kernel, compiled, inlined
+from ...compiler.kernel import compiled, inlined
 from ...compiler.memory import aligned, scratch
 from ...compiler.operations import at, call, first_lane, load, running_sum, store, total
 from ...compiler.values import Fixed
-from ...model.evaluate import Floats
+from ...model.evaluate import Floats, Ints
 from ...model.intervals import enclose
-from ..batch import PATROL, Batch, patrol
+from ..batch import Batch, Records
 from ..clocks import Law
 from ..controls import enter_zone
 from ..engine import Engine, Unsuited
-from ..observer import begin_replicate, end_replicate
 from ..problem import Problem
 from ..streams import Words, exponential, new_streams, uniform
+from ..walker import new_cursor, walk
 from .analysis import BINS, Analysis, analyse
 from .integrated import integrated_flow
 from .patch import Patch, jump, move, patch_of, resum, voltage_bin
@@ -38,6 +38,11 @@ _FIRST_WINDOW = np.cumsum([0] + [(BINS >> level) + 1 for level in range(_LEVELS)
 
 
 class Thinner(NamedTuple):
+    """A `Walker`."""
+
+    batch: Batch
+    cursor: Records
+    reach: Ints  # the level of the windows, with a fraction
     patch: Patch
     proposals: Fixed  # paths times kinds
     controlled: Fixed  # 0 without control martingales, whose code is then left out
@@ -49,6 +54,34 @@ class Thinner(NamedTuple):
     rate: Floats
     exact: Floats
     streams: Words
+
+    @inlined
+    def begin(self) -> None:
+        self.reach[0] = 3 << _PATIENCE
+
+    @compiled
+    def renew(self) -> bool:
+        resum(self.patch, self.cursor[0].row, self.cursor[0].epoch)
+        return True
+
+    @inlined
+    def step(self) -> bool:
+        patch, cursor, reach = self.patch, self.cursor[0], self.reach[0]
+        t, row, epoch = cursor.t, cursor.row, cursor.epoch
+        level, until = reach >> _PATIENCE, patch.flow.plan(patch, row, epoch, t, cursor.end)
+        rate, speed = _bound_rates(self, row, epoch, level)
+        wait, span = exponential(self.streams, 0) / abs(rate), patch.membrane.bin_width * (1 << level)
+        if wait * speed < span and t + wait < until:  # the voltage stays in its window for span / speed
+            _move_all(self, row, epoch, t, wait, 1.0 / rate)
+            _candidate(self, row, epoch, rate)
+            cursor.t, self.reach[0] = t + wait, max(reach - 1, 0)
+        else:
+            horizon = min(span / speed, until - t)
+            _move_all(self, row, epoch, t, horizon, 0.0)
+            cursor.t = until if horizon >= until - t else t + horizon
+            if cursor.t < until or until == cursor.end:
+                self.reach[0] = min(reach + (1 << _PATIENCE), (_LEVELS << _PATIENCE) - 1)
+        return True
 
 
 class Thinning(Engine):
@@ -65,8 +98,14 @@ class Thinning(Engine):
         self.iteration_cost = 0.5 + problem.paths * (0.5 + 2.5 * bool(analysis.curves) + problem.control_cost)
 
     def simulate(self, batch: Batch) -> float:
+        return walk(self._walker(batch, new_cursor()))
+
+    def _walker(self, batch: Batch, cursor: Records) -> Thinner:
         analysis, kinds = self._analysis, len(self._analysis.gatings)
-        thinning = Thinner(
+        return Thinner(
+            batch=batch,
+            cursor=cursor,
+            reach=scratch(1, np.int64),
             patch=patch_of(analysis.membrane, self._new_flow(), batch),
             proposals=Fixed(batch.paths * kinds),
             controlled=Fixed(self.problem.controls.size > 0),
@@ -79,7 +118,6 @@ class Thinning(Engine):
             exact=scratch(kinds),
             streams=new_streams(1),
         )
-        return _simulate(thinning)
 
 
 def _enclosure(analysis: Analysis) -> Floats:
@@ -102,45 +140,6 @@ def _ceiling(highest: Floats) -> Floats:
         blocks = np.pad(blocks, [(0, 0), (1, 1), (0, 0)])
         windows.append(np.maximum(blocks[:, :-1], blocks[:, 1:]))
     return aligned(np.concatenate(windows, axis=1))
-
-
-@Kernel
-def _simulate(thinning: Thinner) -> None:
-    batch = thinning.patch.batch
-    for replicate in range(batch.replicates):
-        row = begin_replicate(batch, replicate, thinning.streams)
-        if not _replicate(thinning, row) or not end_replicate(batch, replicate):
-            return
-
-
-@inlined
-def _replicate(thinning: Thinner, row: int) -> bool:
-    patch, batch = thinning.patch, thinning.patch.batch
-    t, iterations, reach = 0.0, 0, 3 << _PATIENCE
-    for epoch in range(len(batch.schedule.ends)):
-        resum(patch, row, epoch)
-        end = batch.schedule.ends[epoch]
-        while t < end:
-            level, until = reach >> _PATIENCE, patch.flow.plan(patch, row, epoch, t, end)
-            rate, speed = _bound_rates(thinning, row, epoch, level)
-            wait, span = exponential(thinning.streams, 0) / abs(rate), patch.membrane.bin_width * (1 << level)
-            if wait * speed < span and t + wait < until:  # the voltage stays in its window for span / speed
-                _move_all(thinning, row, epoch, t, wait, 1.0 / rate)
-                _candidate(thinning, row, epoch, rate)
-                t, reach = t + wait, max(reach - 1, 0)
-            else:
-                horizon = min(span / speed, until - t)
-                _move_all(thinning, row, epoch, t, horizon, 0.0)
-                t = until if horizon >= until - t else t + horizon
-                if t < until or until == end:
-                    reach = min(reach + (1 << _PATIENCE), (_LEVELS << _PATIENCE) - 1)
-            iterations += 1
-            if iterations & (PATROL - 1) == 0:
-                resum(patch, row, epoch)
-                if not patrol(batch, row, t):
-                    return False
-    batch.monitor.status[0].work = iterations
-    return True
 
 
 @inlined

@@ -1,171 +1,170 @@
-"""Gillespie's direct method, for one path of a network whose propensities change only at jumps."""
+"""Networks whose propensities change only at jumps, under any of the built-in couplings."""
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from ...compiler.kernel import Kernel, compiled, inlined
-from ...compiler.memory import aligned, scratch
+from ...compiler.kernel import compiled, inlined
+from ...compiler.memory import scratch
 from ...compiler.operations import at, call, least, load, store
 from ...compiler.values import Fixed
 from ...model.evaluate import Floats
-from ..batch import PATROL, Batch, Fault, Stoichiometry, fail, patrol
+from ..batch import Batch, Fault, Records, Stoichiometry, fail
 from ..clocks import Law
+from ..controls import enter_zone
 from ..engine import Engine, Unsuited
-from ..observer import begin_replicate, end_replicate, follow_level, follows_levels, sample_due, take_sample
-from ..problem import Problem, sparse
-from ..streams import Words, exponential, new_streams, pick, uniform
-from .tree import FAN, Tree, choose, refresh, refresh_all, tree_of
+from ..observer import follow_level, follows_levels, sample_due, take_sample
+from ..problem import Problem
+from ..streams import Words, new_streams
+from ..walker import new_cursor, walk
+from .few import FewOnOneClock, FewOnOwnClocks
+from .many import ManyOnOneClock, ManyOnOwnClocks
+from .tree import FAN, graph_of, tree_of, with_room
 
-_MOST_UNROLLED, _MOST_DENSE = 24, 4  # reactions, and species
+_MOST_UNROLLED, _MOST_DENSE = 24, 8  # reactions, and species
 
 
 class Network(NamedTuple):
+    """A `Walker`."""
+
     batch: Batch
-    reactions: Fixed  # 0 where the tree is used
+    cursor: Records
+    streams: Words
+    paths: Fixed
+    controlled: Fixed
     changed: Fixed
     species: Fixed  # 1 where there are too many to update all at once
     changes: Floats
     stoichiometry: Stoichiometry
-    rates: int
     averaged: int
     constants: Floats
-    flow: Floats
-    propensity: Floats
-    tree: Tree
-    streams: Words
+    values: Floats
+    clocks: Any  # from `few` or `many`
+
+    @inlined
+    def begin(self) -> None:
+        self.clocks.wind()
+
+    @compiled
+    def renew(self) -> bool:
+        cursor = self.cursor[0]
+        valid = self.clocks.renew()
+        for path in range(self.paths * self.controlled):  # zones begin with epochs
+            enter_zone(self.batch, cursor.row + path, path, cursor.t)
+        return valid or _blame(self)
+
+    @inlined
+    def step(self) -> bool:
+        batch, cursor, clocks = self.batch, self.cursor[0], self.clocks
+        t, later = cursor.t, min(cursor.end, clocks.next_tick())
+        if len(self.values) or sample_due(batch, cursor.row, later):
+            _observe(self, later)
+        cursor.t = later
+        k, height = clocks.run(later - t, later < cursor.end)
+        if k < 0:
+            return True
+        for path in range(self.paths):
+            if height < clocks.rate(path, k) and not _jump(self, path, k):
+                return False
+        return clocks.after(k) or _blame(self)
 
 
 class Direct(Engine):
-    name, laws = "direct", (Law.ANY, Law.SPLIT)
+    name, laws = "direct", tuple(Law)
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         system, count = problem.system, len(problem.system.reactions)
         if problem.code.moves_between_jumps or system.derivatives or system.events or not count:
             raise Unsuited("the model is not a plain reaction network")
-        if problem.paths > 1 or problem.controls.size or problem.spike_variable >= 0:
-            raise Unsuited("it takes single paths, without spikes or control variates")
-        self._tree = tree_of(problem, wanted=count > _MOST_UNROLLED)
-        if not len(self._tree.sums) and count > 4 * _MOST_UNROLLED:
-            raise Unsuited("a network this large must be mass action")
-        self._unrolled = 0 if len(self._tree.sums) else 4 * math.ceil(count / 4)  # few sizes, so few compilations
-        self._stoichiometry = sparse(problem.changes)
-        self.iteration_cost = 0.4 + 0.03 * self._unrolled if self._unrolled else math.log(count, FAN)
+        if problem.spike_variable >= 0:
+            raise Unsuited("it finds no spikes")
+        self._own_clocks, self._tree = problem.clocks._law is Law.REACTION_CLOCKS, None
+        if count > _MOST_UNROLLED:
+            rates = tuple(reaction.propensity for reaction in system.reactions)
+            self._tree = tree_of(problem, graph_of(system, rates, problem.code.steady))
+        each = math.log(count, FAN) if self._tree else 0.3 + 0.03 * count
+        self.iteration_cost = each * (
+            0.5 + 0.5 * problem.paths + 0.4 * self._own_clocks + 0.2 * bool(problem.controls.size)
+        )
 
     def simulate(self, batch: Batch) -> float:
-        problem, tree, unrolled, stoichiometry = self.problem, self._tree, self._unrolled, self._stoichiometry
-        system, program = problem.system, problem.code.program
-        network = Network(
+        return walk(self._walker(batch, new_cursor()))
+
+    def _clocks(self, batch: Batch, cursor: Records, streams: Words) -> Any:
+        problem, count = self.problem, len(self.problem.system.reactions)
+        shared = batch, cursor, streams, Fixed(problem.controls.size > 0)
+        if self._tree and self._own_clocks:
+            return ManyOnOwnClocks(*shared, with_room(self._tree, math.inf), scratch(count), scratch(count))
+        if self._tree:
+            return ManyOnOneClock(*shared, with_room(self._tree), scratch(1), scratch(count))
+        width, function = Fixed(4 * math.ceil(count / 4)), problem.code.program.address("rates")  # few compilations
+        spaces = scratch((batch.paths, width)), scratch(len(problem.averaged)), scratch(width), scratch(width)
+        kind = FewOnOwnClocks if self._own_clocks else FewOnOneClock
+        return kind(*shared, Fixed(batch.paths), width, function, problem.constants, *spaces)
+
+    def _walker(self, batch: Batch, cursor: Records) -> Network:
+        problem, species = self.problem, len(self.problem.system.species)
+        streams = new_streams(len(problem.system.reactions) if self._own_clocks else 2)
+        return Network(
             batch=batch,
-            reactions=Fixed(unrolled),
-            changed=Fixed(stoichiometry.variable.shape[1]),
-            species=Fixed(len(system.species) if len(system.species) <= _MOST_DENSE else 1),
-            changes=problem.changes,
-            stoichiometry=stoichiometry,
-            rates=program.address("rates") if unrolled else 0,
-            averaged=program.address_if_needed("averaged"),
+            cursor=cursor,
+            streams=streams,
+            paths=Fixed(batch.paths),
+            controlled=Fixed(problem.controls.size > 0),
+            changed=Fixed(problem.stoichiometry.variable.shape[1]),
+            species=Fixed(species if species <= _MOST_DENSE else 1),
+            changes=problem.changes if species <= _MOST_DENSE else scratch((0, 0)),
+            stoichiometry=problem.stoichiometry,
+            averaged=problem.code.program.address_if_needed("averaged"),
             constants=problem.constants,
-            flow=scratch(len(problem.averaged)),
-            propensity=scratch(unrolled),
-            tree=tree._replace(sums=aligned(tree.sums)),
-            streams=new_streams(1),
+            values=scratch(len(problem.averaged)),
+            clocks=self._clocks(batch, cursor, streams),
         )
-        return _simulate(network)
-
-
-@Kernel
-def _simulate(network: Network) -> None:
-    for replicate in range(network.batch.replicates):
-        row = begin_replicate(network.batch, replicate, network.streams)
-        if not _path(network, row) or not end_replicate(network.batch, replicate):
-            return
 
 
 @inlined
-def _path(network: Network, row: int) -> bool:
-    batch, streams, state = network.batch, network.streams, at(network.batch.state, row)
-    t, jumps, remaining = 0.0, 0, exponential(streams, 0)
-    for epoch in range(len(batch.schedule.ends)):
-        end = batch.schedule.ends[epoch]
-        if not network.reactions:
-            refresh_all(network.tree, epoch, state)
-        while True:
-            total = _total(network, epoch, row, t)
-            if not total < math.inf:
-                return _blame(network, row, t)
-            later = t + remaining / total
-            if len(network.flow) or sample_due(batch, row, later):
-                _observe(network, row, epoch, t, later if later < end else end)
-            if not later < end:
-                t, remaining = end, max(remaining - (end - t) * total, 0.0)
-                break
-            if network.reactions:
-                k = pick(at(network.propensity, 0), network.reactions, uniform(streams, 0) * total)
-            else:
-                k = choose(network.tree, streams)
-            if not _jump(network, row, k, later):
-                return False
-            if not network.reactions:
-                refresh(network.tree, epoch, state, k)
-            t, jumps, remaining = later, jumps + 1, exponential(streams, 0)
-            if jumps & (PATROL - 1) == 0:
-                batch.observed.tally[row].jumps = jumps
-                if not patrol(batch, row, t):
-                    return False
-    batch.observed.tally[row].jumps = batch.monitor.status[0].work = jumps
-    return True
-
-
-@inlined
-def _jump(network: Network, row: int, k: int, t: float) -> bool:
-    state, change = at(network.batch.state, row), network.stoichiometry
+def _jump(network: Network, path: int, k: int) -> bool:
+    batch, change, row = network.batch, network.stoichiometry, network.cursor[0].row + path
+    state = at(batch.state, row)
+    batch.observed.tally[row].jumps += 1
+    if network.controlled:
+        batch.martingales.pending[path, k] += 1.0
     if network.species > 1:  # a store to a fixed address never makes the processor guess
-        counts = load(state, network.species) + load(at(network.changes, int(k)), network.species)
+        counts = load(state, network.species) + load(at(network.changes, k), network.species)
         if least(counts) >= 0.0:
             store(state, counts)
             return True
     for i in range(network.changed):
         state[change.variable[k, i]] += change.amount[k, i]
         if state[change.variable[k, i]] < 0.0:
-            return fail(network.batch, Fault.NEGATIVE_COUNT, row, k, t, float(change.variable[k, i]))
+            return fail(batch, Fault.NEGATIVE_COUNT, row, k, network.cursor[0].t, float(change.variable[k, i]))
     return True
 
 
-@inlined
-def _total(network: Network, epoch: int, row: int, t: float) -> float:
-    """The total propensity; not finite if any propensity is invalid."""
-    if not network.reactions:
-        return network.tree.sums[-1]
-    propensity = at(network.propensity, 0)
-    call(network.rates, t, at(network.batch.state, row), at(network.constants, epoch), at(network.flow, 0), propensity)
-    total = lowest = propensity[0]
-    for k in range(1, network.reactions):
-        total, lowest = total + propensity[k], min(lowest, propensity[k])
-    if lowest < 0.0:
-        return math.nan
-    return abs(total)  # 0 * (0 - 1) is -0
+@compiled
+def _blame(network: Network) -> bool:
+    cursor = network.cursor[0]
+    for path in range(network.paths):
+        for k in range(len(network.stoichiometry.variable)):
+            rate = network.clocks.rate(path, k)
+            if not 0.0 <= rate < math.inf:
+                return fail(network.batch, Fault.PROPENSITY, cursor.row + path, k, cursor.t, rate)
+    return fail(network.batch, Fault.JUMP_LIMIT, cursor.row, 0, cursor.t, math.inf)
 
 
 @compiled
-def _blame(network: Network, row: int, t: float) -> bool:
-    propensity = network.propensity if network.reactions else network.tree.sums
-    for k in range(len(network.stoichiometry.variable)):
-        if not 0.0 <= propensity[k] < math.inf:
-            return fail(network.batch, Fault.PROPENSITY, row, k, t, propensity[k])
-    return fail(network.batch, Fault.JUMP_LIMIT, row, 0, t, math.inf)
-
-
-@compiled
-def _observe(network: Network, row: int, epoch: int, t: float, until: float) -> None:
-    batch = network.batch
-    while sample_due(batch, row, until):
-        take_sample(batch, row)
-    if network.averaged:
-        values = at(network.flow, 0)
-        call(network.averaged, t, at(batch.state, row), at(network.constants, epoch), values, values)
-        for i in range(len(network.flow)):
-            batch.observed.integrals[row, batch.schedule.phases[epoch], i] += (until - t) * values[i]
+def _observe(network: Network, until: float) -> None:
+    batch, cursor, values = network.batch, network.cursor[0], at(network.values, 0)
+    for path in range(network.paths):
+        row = cursor.row + path
+        while sample_due(batch, row, until):
+            take_sample(batch, row)
+        if network.averaged:
+            constants = at(network.constants, cursor.epoch, path)
+            call(network.averaged, cursor.t, at(batch.state, row), constants, values, values)
+        for i in range(len(network.values)):
+            batch.observed.integrals[row, batch.schedule.phases[cursor.epoch], i] += (until - cursor.t) * values[i]
             if follows_levels(batch):
-                follow_level(batch, row, i, t, until, values[i], values[i])
+                follow_level(batch, row, i, cursor.t, until, values[i], values[i])

@@ -13,7 +13,7 @@ from ...compiler.operations import at, call
 from ...model.evaluate import Floats, Ints
 from ..batch import Batch, Fault, Stoichiometry, fail
 from ..observer import follow_level, follows_levels, record_spike, sample_due, spikes_between, take_sample, threshold
-from ..problem import Problem, sparse
+from ..problem import Problem
 
 
 class Stepper(NamedTuple):
@@ -44,7 +44,7 @@ def stepper_of(problem: Problem, batch: Batch) -> Stepper:
         rates=problem.code.program.address("rates"),
         constants=problem.constants,
         continuous=len(system.derivatives),
-        stoichiometry=sparse(problem.changes),
+        stoichiometry=problem.stoichiometry,
         before=scratch((paths, len(system.variables))),
         trial=scratch((paths, len(system.variables))),
         flow=scratch((2, paths, len(system.derivatives) + len(problem.averaged))),

@@ -158,6 +158,7 @@ class Tables:
             ]
             formulas = [
                 *system.initial.values(),
+                *(share for channel in system.channels for share in channel.shares),
                 *(step.rate for channel in system.channels for step in channel.transitions),
             ]
             formulas += [n for c in system.channels if c.initial is not None for n in (c.count, *c.initial.values())]

@@ -1,0 +1,236 @@
+"""NMODL statements, run on formulas in place of numbers. NEURON's own parser supplies the tree."""
+
+from __future__ import annotations
+
+import math
+from collections import ChainMap
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+from neuron.nmodl import dsl
+
+from ...errors import InputError
+from ...model.evaluate import tabulate
+from ...model.expression import ZERO, Expr, apply, fold, number, product, substitute, walk
+from ...model.parser import ARITY, parse
+from ...model.singularities import remove_singularities
+
+Node = Any
+Values = ChainMap[str, Expr]  # the locals of each open block, and last the mechanism's own variables
+
+_OPERATORS = {"+": "add", "-": "sub", "*": "mul", "/": "div", "^": "pow", "&&": "and", "||": "or"}
+_OPERATORS |= {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne", "<>": "ne"}
+_RENAMED = {"fabs": "abs", "fmin": "min", "fmax": "max"}
+_WITHOUT_EFFECT = ("TableStatement", "UnitState", "LineComment", "BlockComment", "ConductanceHint")
+_WITHOUT_EFFECT += ("MutexLock", "MutexUnlock")  # type: ignore[assignment]
+_DEEPEST = 50
+
+
+class Step(NamedTuple):
+    """A reaction of a KINETIC block; or a flux into a state, if it has no reactants."""
+
+    reactants: dict[str, int]
+    products: dict[str, int]
+    forward: Expr
+    backward: Expr
+
+
+def kind_of(node: Node) -> str:
+    return str(node.get_node_type_name())
+
+
+def text_of(node: Node) -> str:
+    return " ".join(dsl.to_nmodl(node).split())
+
+
+def simplified(expression: Expr) -> Expr:
+    """With whatever has no names computed."""
+
+    def combine(node: Expr, args: list[Expr]) -> Expr:
+        node = apply(node.op, *args) if args else node
+        value = math.nan if node.names or not node.args else tabulate([node], {})[0]
+        return number(value) if math.isfinite(value) else node
+
+    return fold([expression], combine)[0]
+
+
+class Interpreter:
+    def __init__(self, blocks: dict[str, Node], variables: dict[str, Expr], outside: Callable[[str], Expr]) -> None:
+        """`outside` gives what is read before anything has set it."""
+        self._blocks, self._outside, self._depth = blocks, outside, 0
+        self.values: Values = ChainMap(variables)
+        self.steps: list[Step] = []
+        self.conserved: list[tuple[dict[str, int], Expr]] = []
+        self.equations: list[Expr] = []  # of a LINEAR block; each is 0
+        self.solve: Callable[[Node], None] = lambda statement: self.call(statement.block_name.get_node_name(), [])
+
+    def read(self, label: str) -> Expr:
+        return self.values[label] if label in self.values else self._outside(label)
+
+    def write(self, label: str, value: Expr) -> None:
+        next((own for own in self.values.maps if label in own), self.values.maps[-1])[label] = value
+
+    def whole(self, node: Node) -> int:
+        value = simplified(self.value(node))
+        if value.op != "number":
+            raise InputError(f"the index or limit {text_of(node)} is not a constant")
+        return int(value.value)
+
+    def label(self, node: Node) -> str:
+        match kind_of(node):
+            case "VarName" | "LocalVar":
+                return self.label(node.name)
+            case "IndexedName":
+                return f"{node.name.get_node_name()}[{self.whole(node.length)}]"
+            case "PrimeName" if node.order.eval() == 1:
+                return f"{node.get_node_name()}'"
+            case "Name":
+                return str(node.get_node_name())
+        raise InputError(f"{text_of(node)} is not supported")
+
+    def value(self, node: Node) -> Expr:
+        match kind_of(node):
+            case "Double" | "Integer" | "Float":
+                return number(float(node.eval()))
+            case "DoubleUnit":
+                return self.value(node.value)
+            case "WrappedExpression" | "ParenExpression":
+                return self.value(node.expression)
+            case "UnaryExpression":
+                return apply("neg" if node.op.eval() == "-" else "not", self.value(node.expression))
+            case "BinaryExpression":
+                return apply(_OPERATORS[node.op.eval()], self.value(node.lhs), self.value(node.rhs))
+            case "FunctionCall":
+                return self.call(node.get_node_name(), node.arguments)
+        return self.read(self.label(node))
+
+    def call(self, label: str, arguments: Iterable[Node]) -> Expr:
+        if label in ("printf", "at_time"):
+            return ZERO
+        if label not in self._blocks and _RENAMED.get(label, label) not in ARITY:
+            what = "draws random numbers" if "rand" in label else "is not a known function"
+            raise InputError(f"{label}() {what}")
+        given = [self.value(argument) for argument in arguments]
+        if label not in self._blocks:
+            template = parse(f"{_RENAMED.get(label, label)}({', '.join('ab'[: len(given)])})")
+            return substitute(template, dict(zip("ab", given, strict=False)))
+        if self._depth > _DEEPEST:
+            raise InputError(f"{label}() calls itself")
+        block, caller = self._blocks[label], self.values
+        names = [parameter.get_node_name() for parameter in getattr(block, "parameters", ())]
+        self.values = ChainMap({label: ZERO} | dict(zip(names, given, strict=True)), caller.maps[-1])
+        self._depth += 1
+        self.run(block.statement_block)
+        result, self.values, self._depth = self.values[label], caller, self._depth - 1
+        return result
+
+    def run(self, block: Node) -> None:
+        self.values = self.values.new_child()
+        for statement in block.statements:
+            self._statement(statement)
+        self.values = self.values.parents
+
+    def _statement(self, node: Node) -> None:
+        match kind_of(node):
+            case "ExpressionStatement" | "DiffEqExpression" | "WrappedExpression" | "ProtectStatement":
+                self._statement(node.expression)
+            case "BinaryExpression" if node.op.eval() == "=":
+                self.write(self.label(node.lhs), self.value(node.rhs))
+            case "FunctionCall":
+                self.value(node)
+            case "LocalListStatement":
+                self.values.update(dict.fromkeys(map(self.label, node.variables), ZERO))
+            case "StatementBlock":
+                self.run(node)
+            case "IfStatement":
+                self._branch([node, *node.elseifs], node.elses)
+            case "FromStatement":
+                for index in self._range(node):
+                    self.values[node.name.get_node_name()] = number(index)
+                    self.run(node.statement_block)
+            case "SolveBlock":
+                self.solve(node)
+            case "ReactionStatement":
+                self._reaction(node)
+            case "Conserve":
+                self.conserved.append((self._side(node.react), self.value(node.expr)))
+            case "Compartment":
+                self._compartment(node)
+            case "LinEquation":
+                self.equations.append(self.value(node.lhs) - self.value(node.rhs))
+            case "Verbatim":
+                if node.statement.eval().strip().replace(" ", "") not in ("", "return0;"):
+                    raise InputError("it has a VERBATIM block, whose C code cannot be read")
+            case kind if kind not in _WITHOUT_EFFECT:
+                raise InputError(f"the statement `{text_of(node)[:60]}` is not supported")
+
+    def _range(self, node: Node) -> range:
+        stride = 1 if node.increment is None else self.whole(node.increment)
+        return range(self.whole(getattr(node, "from")), self.whole(node.to) + 1, stride)
+
+    def _branch(self, cases: list[Node], otherwise: Node) -> None:
+        """Both sides run, and each variable becomes a choice between its two values."""
+        if not cases:
+            return None if otherwise is None else self.run(otherwise.statement_block)
+        condition = simplified(self.value(cases[0].condition))
+        if condition.op == "number":
+            return self.run(cases[0].statement_block) if condition.value else self._branch(cases[1:], otherwise)
+        before, steps = [dict(own) for own in self.values.maps], len(self.steps)
+        self.run(cases[0].statement_block)
+        taken = [dict(own) for own in self.values.maps]
+        for own, old in zip(self.values.maps, before, strict=True):
+            own.clear()
+            own.update(old)
+        self._branch(cases[1:], otherwise)
+        if len(self.steps) > steps:
+            raise InputError("a reaction inside a condition is not supported")
+        for own, other in zip(self.values.maps, taken, strict=True):
+            for label in [*own, *other]:
+                yes, no = (side[label] if label in side else self._unset(label) for side in (other, own))
+                own[label] = no if yes is no or _only_guards(condition, yes, no) else apply("where", condition, yes, no)
+                other[label] = own[label]
+        return None
+
+    def _unset(self, label: str) -> Expr:
+        return ZERO if label.endswith("'") else self._outside(label)
+
+    def _side(self, node: Node) -> dict[str, int]:
+        return {self.label(term.name): 1 if term.value is None else term.value.eval() for term in _terms(node)}
+
+    def _reaction(self, node: Node) -> None:
+        left, first = self._side(node.reaction1), self.value(node.expression1)
+        if node.op.eval() == "<<":
+            self.steps.append(Step({}, left, first, ZERO))
+        else:
+            second = ZERO if node.expression2 is None else self.value(node.expression2)
+            self.steps.append(Step(left, self._side(node.reaction2), first, second))
+        self.write("f_flux", self.flux(self.steps[-1].forward, self.steps[-1].reactants))
+        self.write("b_flux", self.flux(self.steps[-1].backward, self.steps[-1].products))
+
+    def flux(self, rate: Expr, side: dict[str, int]) -> Expr:
+        return product([rate, *(self.read(label) for label, order in side.items() for _ in range(order))])
+
+    def _compartment(self, node: Node) -> None:
+        """Each state's volume is kept as `#volume STATE`."""
+        for state in (species.get_node_name() for species in node.species):
+            members = [label for label in self.values.maps[-1] if label.partition("[")[0] == state]
+            for index, member in enumerate(members):
+                self.values.update({} if node.index_name is None else {node.index_name.get_node_name(): number(index)})
+                self.write(f"#volume {member}", self.value(node.volume))
+
+
+def _terms(node: Node) -> Iterator[Node]:
+    if node is not None and kind_of(node) == "BinaryExpression":
+        yield from (*_terms(node.lhs), *_terms(node.rhs))
+    elif node is not None:
+        yield node
+
+
+def _only_guards(condition: Expr, yes: Expr, no: Expr) -> bool:
+    """Whether the branch is there to avoid 0 / 0 at one voltage. The model does that itself, with no break."""
+    if "V" not in condition.names or condition.op not in ("eq", "lt", "le"):
+        return False
+    if condition.op == "eq":
+        return yes.op in ("add", "sub") and yes.args[0] is no
+    is_narrow = condition.args[0].op == "abs" and 0 < condition.args[1].value <= 1e-3
+    return is_narrow and any(node.op == "exprel" for node in walk([remove_singularities(no)]))

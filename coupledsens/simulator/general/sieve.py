@@ -1,0 +1,300 @@
+"""Thinning for any flow, as in a cell with calcium: one path, or several under the split coupling.
+
+A propensity is a function of counts times a gating, a function of what flows. Interval arithmetic bounds each gating
+over a box, and candidates come at the rates of those bounds. Only the flow is integrated, and a step of it lasts
+until a jump changes it, which most jumps do not. Where no bound is found, the general engine takes a stretch.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...compiler.kernel import Kernel, compiled, inlined
+from ...compiler.memory import scratch
+from ...compiler.operations import Lanes, at, call, total
+from ...compiler.program import Program
+from ...model.algebra import factors
+from ...model.breakpoints import breakpoints, margins
+from ...model.calculus import derivative_along
+from ...model.evaluate import Floats, Ints
+from ...model.expression import ONE, Expr, product
+from ...model.intervals import bounds, ends_of
+from ...model.system import System
+from ..batch import Batch, Fault, Records, carry_on, fail, fill
+from ..clocks import Law
+from ..dormand_prince import quartic, steepest, value
+from ..engine import Unsuited
+from ..network.tree import Tree, choose, graph_of, propensity, refresh, refresh_all, tree_of, with_room
+from ..observer import end_replicate, sample_due
+from ..problem import Code, Problem
+from ..streams import Words, exponential, uniform
+from .engine import General, advance, move, observe, reuse_last_stage, start, take_samples
+from .group import Group, evaluate_now, group_of
+from .integrator import take_step
+
+_LOOSE = 0.02  # the share of candidates that the bounds leave undecided, above which the box shrinks
+_PACE = np.dtype([("horizon", "f8"), ("stale", "i8")])
+
+
+class Sieve(NamedTuple):
+    whole: Group  # with hazards
+    drift: Group  # the same paths, with only their flow
+    tree: Tree  # of the candidates' rates
+    streams: Words
+    gating_of: Ints  # by reaction, like the next
+    steers: Ints  # whether the flow or an average reads what it changes
+    boxed: Ints  # the variables that gatings read; -1 for time
+    gatings: int
+    bounds: int
+    bound_constants: Floats
+    box: Floats  # by path, variable and side
+    radius: Floats  # by path and variable
+    floor: Floats  # by path and gating, like the next two
+    ceiling: Floats
+    exact: Floats
+    pace: Records
+
+    @inlined
+    def renew_leaf(self, k: int) -> bool:
+        now, tree, highest, valid = self.drift.now[0], self.tree, 0.0, True
+        for path in range(tree.paths):
+            tree.rates[path, k] = propensity(tree, now.epoch, path, at(self.drift.batch.state, now.row + path), k)
+            rate = tree.rates[path, k] * self.ceiling[path, self.gating_of[k]]
+            highest, valid = max(highest, rate), valid & (rate >= 0.0) & (rate < math.inf)
+        tree.nodes[k] = highest
+        return valid
+
+    @inlined
+    def combine(self, children: Lanes) -> float:
+        return total(children)
+
+
+class _Parts:
+    def __init__(self, system: System, averaged: tuple[Expr, ...], code: Code) -> None:
+        split = [_split(reaction.propensity, system, code) for reaction in system.reactions]
+        self.gatings = list(dict.fromkeys(gating for _, gating in split))
+        self.gating_of = np.array([self.gatings.index(gating) for _, gating in split])
+        self.graph = graph_of(system, tuple(counted for counted, _ in split), code.steady)
+        flows = [*system.derivatives.values(), *averaged]
+        steering = {label for formula in flows for label in formula.names}
+        self.steers = np.array([bool(reaction.change.keys() & steering) for reaction in system.reactions], np.int64)
+        sharp, smooth = breakpoints(flows, code.moves)
+        self.marks, self.margins = sharp + smooth, margins(flows, code.moves)
+        approaches = [derivative_along(margin, {"t": ONE, **system.derivatives}) for margin in self.margins]
+        functions = {"flow": (flows, []), "breakpoints": (self.marks, self.margins + approaches)}
+        self.program = Program(system.variables, len(system.derivatives), functions | {"gatings": (self.gatings, [])})
+        read = {label for gating in self.gatings for label in gating.names}
+        boxed = [label for label in ("t", *system.derivatives) if label in read]
+        self.boxed = np.array([system.variables.index(label) if label != "t" else -1 for label in boxed], np.int64)
+        lows, highs = zip(*bounds(tuple(self.gatings), frozenset(boxed)), strict=True)
+        self.bounding = Program([end for label in boxed for end in ends_of(label)], 0, {"bounds": (lows, highs)})
+
+
+def _split(rate: Expr, system: System, code: Code) -> tuple[Expr, Expr]:
+    """The part that changes only at jumps and between epochs, and the gating."""
+    sides, counts = factors(rate), set(system.species)
+    moving = [[f for f in side if code.moves(f) or f.names & system.derivatives.keys()] for side in sides]
+    if any(factor.names & counts for side in moving for factor in side):
+        raise Unsuited("a propensity is not a function of counts times one of what flows")
+    above, below = ([factor for factor in side if factor not in own] for side, own in zip(sides, moving, strict=True))
+    return product(above) / product(below), product(moving[0]) / product(moving[1])
+
+
+_parts = functools.lru_cache(maxsize=16)(_Parts)
+
+
+class Boxed(General):
+    name, laws = "boxed", (Law.ANY, Law.SPLIT)
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        system, code = problem.system, problem.code
+        if not system.reactions or not code.moves_between_jumps or system.events:
+            raise Unsuited("the model is not a flow with jumps and no events")
+        if problem.controls.size or problem.spike_variable >= len(system.derivatives):
+            raise Unsuited("it has no control variates, and finds no spikes of a count")
+        self._parts = _parts(system, problem.averaged, code)
+        self._tree = tree_of(problem, self._parts.graph)
+        self.iteration_cost = problem.paths * (2.0 + self._parts.steers.mean() * (4 + 2 * len(system.derivatives)))
+
+    def simulate(self, batch: Batch) -> float:
+        problem, parts, paths = self.problem, self._parts, batch.paths
+        whole, times = group_of(problem, batch, paths), (problem.parameter_sets, problem.middles)
+        nothing = scratch((*whole.propensity.shape[:2], 0))
+        drift = whole._replace(
+            clocks=whole.clocks._replace(per_reaction=True),
+            rates=parts.program.address("flow"),
+            breakpoints=parts.program.address_if_needed("breakpoints"),
+            constants=parts.program.constants(*times),
+            propensity=nothing,
+            intensity=nothing,
+            marks=scratch((2, paths, len(parts.marks))),
+            margins=scratch((2, paths, 2 * len(parts.margins))),
+        )
+        sieve = Sieve(
+            whole,
+            drift,
+            with_room(self._tree),
+            whole.clocks.streams,
+            parts.gating_of,
+            parts.steers,
+            parts.boxed,
+            parts.program.address("gatings"),
+            parts.bounding.address("bounds"),
+            parts.bounding.constants(*times),
+            scratch((paths, len(parts.boxed), 2)),
+            scratch((paths, len(parts.boxed))),
+            *(scratch((paths, len(parts.gatings))) for _ in range(3)),
+            scratch(1, _PACE),
+        )
+        return _simulate(sieve)
+
+
+@Kernel
+def _simulate(sieve: Sieve) -> None:
+    batch, now, pace = sieve.drift.batch, sieve.drift.now[0], sieve.pace[0]
+    for replicate in range(batch.replicates):
+        start(sieve.whole, replicate)
+        pace.horizon = now.step
+        for path in range(batch.paths):
+            fill(sieve.radius[path], 0.0)
+        for epoch in range(len(batch.schedule.ends)):
+            now.epoch, now.evaluated, pace.stale = epoch, False, 1
+            while now.t < batch.schedule.ends[epoch]:
+                if not _stretch(sieve, batch.schedule.ends[epoch]):
+                    return
+        if not end_replicate(batch, replicate):
+            return
+
+
+@inlined
+def _stretch(sieve: Sieve, until: float) -> bool:
+    drift, now, pace = sieve.drift, sieve.drift.now[0], sieve.pace[0]
+    if not carry_on(drift.batch, now.row, now.t) or not (now.evaluated or evaluate_now(drift)):
+        return False
+    h = take_step(drift, min(until - now.t, pace.horizon))
+    if h == 0.0:
+        return False
+    end = until if h >= until - now.t else now.t + h
+    if _leaves_box(sieve, h) and not _bound_rates(sieve, h):
+        if not advance(sieve.whole, now.epoch, end):
+            return False
+        now.evaluated, pace.stale, pace.horizon = False, 1, 1.2 * pace.horizon
+        return True
+    fraction = _run_candidates(sieve, h)
+    for path in range(sieve.tree.paths):
+        observe(drift, path, h, fraction)
+        move(drift, path, h, fraction)
+    if fraction < 1.0:
+        now.t, now.evaluated = min(now.t + h * fraction, end), False
+        pace.horizon += 0.1 * (3.0 * h * fraction - pace.horizon)
+    else:
+        now.t, pace.horizon = end, max(pace.horizon, 1.3 * h)
+        if now.evaluated:
+            reuse_last_stage(drift)
+    return not drift.batch.monitor.status[0].fault
+
+
+@inlined
+def _span(sieve: Sieve, path: int, variable: int, h: float) -> tuple[float, float]:
+    """Where the variable is, and how far from there it may go in the step."""
+    now = sieve.drift.now[0]
+    if variable < 0:
+        return now.t, h
+    return sieve.drift.batch.state[now.row + path, variable], steepest(quartic(sieve.drift.flow, path, variable, h))
+
+
+@inlined
+def _leaves_box(sieve: Sieve, h: float) -> bool:
+    leaves = sieve.pace[0].stale != 0
+    for path in range(sieve.tree.paths):
+        for i in range(len(sieve.boxed)):
+            centre, reach = _span(sieve, path, sieve.boxed[i], h)
+            if centre - reach < sieve.box[path, i, 0] or centre + reach > sieve.box[path, i, 1]:
+                leaves, sieve.radius[path, i] = (
+                    True,
+                    max(1.5 * sieve.radius[path, i], reach) * (not sieve.pace[0].stale),
+                )
+    return leaves
+
+
+@compiled
+def _bound_rates(sieve: Sieve, h: float) -> bool:
+    """Lay a new box around the step. False if the rates have no useful bounds there."""
+    now, pace, tree, valid, surely = sieve.drift.now[0], sieve.pace[0], sieve.tree, True, 0.0
+    for path in range(tree.paths):
+        for i in range(len(sieve.boxed)):
+            centre, reach = _span(sieve, path, sieve.boxed[i], h)
+            reach = max(reach, sieve.radius[path, i])
+            sieve.box[path, i, 0], sieve.box[path, i, 1] = centre - reach * (sieve.boxed[i] >= 0), centre + reach
+        box, constants = at(sieve.box, path), at(sieve.bound_constants, now.epoch, path)
+        call(sieve.bounds, now.t, box, constants, at(sieve.floor, path), at(sieve.ceiling, path))
+    valid = refresh_all(sieve)
+    for k in range(len(sieve.gating_of)):
+        highest = 0.0
+        for path in range(tree.paths):
+            valid &= sieve.floor[path, sieve.gating_of[k]] >= 0.0
+            highest = max(highest, tree.rates[path, k] * sieve.floor[path, sieve.gating_of[k]])
+        surely += highest
+    undecided = tree.nodes[-1] - surely
+    if not valid or undecided > _LOOSE * tree.nodes[-1]:
+        for path in range(tree.paths):
+            for i in range(len(sieve.boxed)):
+                sieve.radius[path, i] *= 0.5
+    if not valid or undecided * h > 4.0:
+        pace.horizon = max(0.5 * h, 1e-6 * sieve.drift.batch.schedule.ends[-1] * (not valid))
+    pace.stale = 0
+    return valid and undecided * h < 200.0
+
+
+@inlined
+def _run_candidates(sieve: Sieve, h: float) -> float:
+    """Up to the first jump that steers the flow. Returns the fraction of the step that has passed."""
+    drift, tree, now, fraction = sieve.drift, sieve.tree, sieve.drift.now[0], 0.0
+    batch, marks = drift.batch, len(sieve.streams) - 1
+    while True:
+        fraction += exponential(sieve.streams, marks) / (h * tree.nodes[-1])
+        if not fraction < 1.0:
+            return 1.0
+        k, fired = choose(tree, sieve.streams, marks), False
+        height, gating = uniform(sieve.streams, marks) * tree.nodes[k], sieve.gating_of[k]
+        for path in range(tree.paths):
+            weight = tree.rates[path, k]
+            if height < weight * sieve.floor[path, gating] or (
+                height < weight * sieve.ceiling[path, gating]
+                and height < weight * _gating(sieve, path, gating, h, fraction)
+            ):
+                if sample_due(batch, now.row + path, now.t + h * fraction):
+                    take_samples(drift, path, h, fraction)
+                fired = True
+                if not _jump(drift, now.row + path, k, now.t + h * fraction):
+                    return fraction
+        if fired and not refresh(sieve, k):
+            sieve.pace[0].stale = 1  # the general engine will name the invalid rate
+            return fraction
+        if (fired and sieve.steers[k]) or not carry_on(batch, now.row, now.t + h * fraction):
+            return fraction
+
+
+@inlined
+def _jump(group: Group, row: int, k: int, t: float) -> bool:
+    change, state = group.stoichiometry, at(group.batch.state, row)
+    group.batch.observed.tally[row].jumps += 1
+    for i in range(change.variable.shape[1]):
+        state[change.variable[k, i]] += change.amount[k, i]
+        if change.amount[k, i] < 0.0 and state[change.variable[k, i]] < 0.0:
+            return fail(group.batch, Fault.NEGATIVE_COUNT, row, k, t, float(change.variable[k, i]))
+    return True
+
+
+@compiled
+def _gating(sieve: Sieve, path: int, gating: int, h: float, fraction: float) -> float:
+    drift, now, exact = sieve.drift, sieve.drift.now[0], at(sieve.exact, path)
+    for i in range(drift.continuous):
+        drift.trial[path, i] = drift.batch.state[now.row + path, i] + value(quartic(drift.flow, path, i, h), fraction)
+    call(sieve.gatings, now.t + h * fraction, at(drift.trial, path), at(drift.constants, now.epoch, path), exact, exact)
+    return exact[gating]
