@@ -1,13 +1,26 @@
-"""How often the automatic mode's 95% interval covers the true derivative."""
+"""How often a 95% interval covers the true value."""
 
 import math
+from functools import partial
+from typing import NamedTuple
 
-import pandas as pd
+import joblib
+import numpy as np
 from statsmodels.stats.proportion import proportion_confint
 
 import coupledsens as cs
 
-from .common import markdown
+from .common import markdown, recorded_warnings
+
+FIRST_SEED = 1000  # none of these was used to tune the pilot
+
+
+class Case(NamedTuple):
+    label: str
+    truth: float
+    seeds: int
+    run: partial
+    column: str = "estimate"
 
 
 def protein(gamma_m, k_m=2.0, k_p=10.0, gamma_p=1.0, t=30.0):
@@ -20,90 +33,107 @@ def slope(function, x, h=1e-5):
     return (function(x + h) - function(x - h)) / (2 * h)
 
 
-def cases():
-    """Each is a label, the true value, how many seeds, and the arguments of `sensitivity`."""
-    planar = cs.load_model("morris-lecar-planar")
-    window = {"burn_in": 600, "t_end": 2600}
-    excitable = {"burn_in": 1000, "t_end": 3000}
+def near_threshold():
+    for channels in (20, 40):
+        for current in (70, 75, 80):
+            model = cs.load_model("morris-lecar-planar").with_parameters(I_app=current, N_K=channels)
+            truth = cs.density(model, "firing_rate", "I_app").table.value.iloc[-1]
+            run = partial(cs.sensitivity, model, "firing_rate", "I_app", burn_in=1000, t_end=3000, precision="5%")
+            yield Case(f"`I_app` {current}, {channels} channels, to 5%", truth, 200, run)
+
+
+def other_derivatives():
+    """The Morris-Lecar values solve the master equation; `cs.density` gives them too."""
+    planar = partial(cs.sensitivity, "morris-lecar-planar", parameters="I_app", burn_in=600, t_end=2600)
+    gene = partial(cs.sensitivity, "gene-expression", "final(P)", "gamma_m")
+    death = partial(cs.sensitivity, "birth-death", "final(X)", "death")
     population = slope(lambda death: 10 / death * (1 - math.exp(-50 * death)), 0.1)
-    opened = slope(lambda alpha: 100 * alpha / (alpha + 2) * (1 - math.exp(-5 * (alpha + 2))), 1.0)
     curvature = slope(lambda x: slope(protein, x, 1e-4), 0.25, 1e-4)
-    # The Morris-Lecar values solve the master equation; `cs.density` gives them too.
-    return [
-        ("planar, firing rate in I_app", 0.12038, 200, (planar, "firing_rate", "I_app"), window | {"precision": "5%"}),
-        (
-            "planar, stationary ISI variance in I_app",
-            -50.55,
-            200,
-            (planar, "stationary_isi_variance", "I_app"),
-            window | {"precision": "15%"},
-        ),
-        (
-            "excitable planar (I_app 75), firing rate in I_app",
-            0.2172,
-            200,
-            (planar.with_parameters(I_app=75), "firing_rate", "I_app"),
-            excitable | {"precision": "5%"},
-        ),
-        (
-            "gene-expression, final P in gamma_m",
-            slope(protein, 0.25),
-            400,
-            ("gene-expression", "final(P)", "gamma_m"),
-            {"precision": "1%"},
-        ),
-        (
-            "the same, second derivative",
-            curvature,
-            200,
-            ("gene-expression", "final(P)", "gamma_m"),
-            {"precision": "5%", "order": 2},
-        ),
-        ("birth-death, final X in death", population, 400, ("birth-death", "final(X)", "death"), {"precision": "0.2%"}),
-        (
-            "two-state-channel, open count in alpha",
-            opened,
-            400,
-            ("two-state-channel", "final(channel_open)", "alpha"),
-            {"precision": "1%"},
-        ),
-    ]
+    yield Case("planar, ISI variance, to 15%", -50.55, 100, partial(planar, "stationary_isi_variance", precision="15%"))
+    aligned = partial(planar, "stationary_firing_rate", coupler="aligned", precision="10%")
+    yield Case("planar, stationary rate, aligned, to 10%", 0.12038, 100, aligned)
+    yield Case("the same, stepped", 0.12038, 100, partial(aligned, method="stepped"))
+    yield Case("gene-expression, final P in gamma_m, to 1%", slope(protein, 0.25), 200, partial(gene, precision="1%"))
+    yield Case("the same, second derivative, to 5%", curvature, 100, partial(gene, precision="5%", order=2))
+    yield Case("birth-death, final X in death, to 0.2%", population, 200, partial(death, precision="0.2%"))
+    yield Case("the same, stepped, to 2%", population, 100, partial(death, precision="2%", method="stepped"))
+
+
+def other_questions():
+    """On Poisson counts and two-state channels, which have closed forms."""
+    reactions = [{"equation": "-> X", "propensity": "a * b"}]
+    count = cs.Model(species={"X": 0}, parameters={"a": 2, "b": 3}, reactions=reactions)
+    mean = partial(cs.simulate, count, t_end=5, replicates=400, record=0)
+    for output, truth in (
+        ("sd(first_time(X >= 3))", math.sqrt(3) / 6),
+        ("fano(final(X))", 1),
+        ("probability(first_time(X >= 1) < 0.005)", 1 - math.exp(-0.03)),
+    ):
+        yield Case(f"`{output}`, 400 paths", truth, 400, partial(mean, output), "mean")
+    curve = partial(cs.scan, count, "final(X)", {"a": "1:3:5"}, t_end=5, precision="2%")
+    yield Case("`scan`, its first point, to 2%", 15, 200, curve, "mean")
+    ranges = {"a": (1, 3), "b": (2, 4)}
+    indices = partial(cs.sobol, count, "final(X)", ranges, t_end=2, replicates=128)
+    yield Case("`sobol`, a total index, 128 replicates", 0.7, 100, indices, "total")
+    yield Case("`sobol`, a first-order index", 0.675, 100, indices, "first_order")
+    gate = {"gates": {"n": {"opening": 1, "closing": 1}}}
+    patch = cs.Model(channels={"A": {"count": 10} | gate, "B": {"count": 30} | gate})
+    yield Case(
+        "`noise`, a share, 400 paths", 0.75, 200, partial(cs.noise, patch, "final(A_open + B_open)", t_end=1), "share"
+    )
+
+
+def outcome(case, seed):
+    with recorded_warnings():
+        result = case.run(seed=seed, jobs=1)
+    row, prefix = result.table.iloc[0], "ci" if case.column in ("estimate", "mean") else case.column
+    low, high = row[f"{prefix}_low"], row[f"{prefix}_high"]
+    error = (row[case.column] - case.truth) / ((high - low) / 3.92)
+    return low <= case.truth <= high, error, bool(result.warnings)
+
+
+def summary(label, truth, outcomes):
+    covered, errors, warned = np.transpose(outcomes)
+    low, high = proportion_confint(covered.sum(), len(covered), method="wilson")
+    coverage = f"**{covered.mean():.1%}** ({low:.1%} to {high:.1%})"
+    lean = f"{errors.mean():+.2f} +- {errors.std() / len(errors) ** 0.5:.2f}"
+    row = [label, truth, len(covered), coverage, lean, f"{warned.mean():.0%}"]
+    print(*row, sep=" | ", flush=True)
+    return row
+
+
+def table(cases, quick, pooled=False):
+    rows, everything = [], []
+    for case in cases:
+        seeds = range(FIRST_SEED, FIRST_SEED + (2 if quick else case.seeds))
+        outcomes = joblib.Parallel(1 if quick else -1)(joblib.delayed(outcome)(case, seed) for seed in seeds)
+        rows.append(summary(case.label, f"{case.truth:.4g}", outcomes))
+        everything += outcomes
+        if quick:
+            break
+    rows += [summary("all of these", "", everything)] if pooled else []
+    header = ["Case", "True value", "Seeds", "Coverage (its own 95% interval)", "Mean error, in standard errors"]
+    return markdown([*header, "Runs with a warning"], rows)
 
 
 def main(folder, quick):
-    rows = []
-    for label, truth, seeds, arguments, options in cases()[5:] if quick else cases():
-        results = [cs.sensitivity(*arguments, **options, seed=seed) for seed in range(3 if quick else seeds)]
-        runs = pd.concat([result.table for result in results])
-        covered = int(((runs.ci_low <= truth) & (truth <= runs.ci_high)).sum())
-        low, high = proportion_confint(covered, len(runs), method="wilson")
-        errors = (runs.estimate - truth) / runs.std_error
-        chosen = (runs.coupling + runs.control_variates.map({True: "+cv", False: ""})).value_counts(normalize=True)
-        rows.append(
-            [
-                label,
-                f"{truth:.5g}",
-                options["precision"],
-                len(runs),
-                f"**{covered / len(runs):.1%}** ({low:.1%} to {high:.1%})",
-                f"{errors.mean():+.2f}",
-                f"{chosen.index[0]} ({chosen.iloc[0]:.0%}), {runs.step.median():g}",
-                f"{sum(bool(result.warnings) for result in results) / len(runs):.1%}",
-            ]
-        )
-        print(*rows[-1], flush=True)
-    header = [
-        "Derivative",
-        "True value",
-        "Precision",
-        "Seeds",
-        "Coverage (its own 95% interval)",
-        "Mean error, in standard errors",
-        "Usual coupling, median step",
-        "Runs with a warning",
-    ]
-    (folder / "coverage.md").write_text(
-        "# Coverage of the automatic mode\n\n"
-        "Each run is `sensitivity` with only a precision given, from seed 0 upwards. The planar runs measure 2,000 ms\n"
-        "after a burn-in. Written by `python -m studies coverage`.\n\n" + markdown(header, rows) + "\n"
-    )
+    (folder / "coverage.md").write_text(f"""# Coverage of the intervals
+
+Each case is run from many seeds, and its 95% interval is set against an exact answer. Where a precision is named,
+nothing else was given, apart from any method or coupling in the case's name. Written by `python -m studies coverage`.
+
+## Near the threshold of firing
+
+The derivative of the firing rate of `morris-lecar-planar` in `I_app`, over 2,000 ms after a burn-in. The true values
+solve the master equation. All rows use the same seeds, so their errors are not quite independent.
+
+{table(near_threshold(), quick, pooled=True)}
+
+## Other derivatives
+
+{table(other_derivatives(), quick)}
+
+## Other questions
+
+{table(other_questions(), quick)}
+""")

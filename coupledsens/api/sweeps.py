@@ -34,7 +34,7 @@ def explore(plan: Plan, design: Design, couplers: Sequence[Coupler]) -> dict[str
         job = design.experiment.job(
             design.stencil.points, design.coupler, Purpose.SWEEP, part, controls=design.controls
         )
-        return Measurement(design, plan.goal, runner.collect(job, count, "sweeps for the report"), {})
+        return Measurement(design, plan.goal, {"": runner.collect(job, count, "sweeps for the report")})
 
     scout = run(Design(experiment, stencil, couplers[0]), 2)
     count = int(np.clip(_WORK / scout.work_per_replicate, _FEWEST, _MOST))

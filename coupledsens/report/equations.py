@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from ..model.channels import Channel
 from ..model.description import Model, system_of
 from ..model.evaluate import tabulate
 from ..model.schema import Document
-from .text import Table, layout
+from .text import Table, figure, layout
+
+_MOST_SECTIONS = 12
 
 
 def model_tables(model: Model) -> dict[str, Table]:
     document, system = model.to_dict(), system_of(model)
+    cable = system.cable
     units, channels = document.get("units", {}), document.get("channels", {})
     reactions = [
         [
@@ -24,6 +28,8 @@ def model_tables(model: Model) -> dict[str, Table]:
             ["name", "value", "unit"],
             [[k, f"{v:.10g}", units.get(k, "")] for k, v in model.parameters.items()],
         ),
+        "Regions": (["name", "sections", "compartments", "area, um^2"], _regions(model) if cable else []),
+        "Sites": (["name", "section", "position"], _sites(document) if cable else []),
         "Continuous variables": (
             ["name", "initial", "derivative"],
             [[label, entry["initial"], entry["derivative"]] for label, entry in document.get("continuous", {}).items()],
@@ -36,14 +42,14 @@ def model_tables(model: Model) -> dict[str, Table]:
             [
                 [
                     channel.name,
-                    f"{tabulate([channel.count], model.parameters)[0]:,.10g}",
+                    _count(model, channel),
                     "stochastic" if channel.stochastic else "deterministic",
                     len(channel.states),
                     len(channel.transitions),
                     ", ".join(channel.states[index] for index in channel.conducting),
-                    "equilibrium" if channel.initial is None else _assignments(channels[channel.name]["initial"]),
+                    _start(channels[channel.name]),
                 ]
-                for channel in system.channels
+                for channel in (cable.anywhere if cable else system).channels
             ],
         ),
         "Channel kinetics": (
@@ -59,6 +65,35 @@ def model_tables(model: Model) -> dict[str, Table]:
         ),
     }
     return {title: _without_empty_columns(header, rows) for title, (header, rows) in tables.items() if rows}
+
+
+def _regions(model: Model) -> list[list[object]]:
+    """A cell with many sections shows only the regions that they form."""
+    cable = system_of(model).cable
+    morphology, area = cable.morphology, cable.measures(model.parameters)[0]["area"]
+    hidden = {own["name"] for own in morphology.sections} if len(morphology.sections) > _MOST_SECTIONS else set()
+    regions = {"(whole cell)": area > 0} | {k: inside for k, inside in morphology.regions.items() if k not in hidden}
+    return [
+        [label, len({*morphology.section_of[inside]}), inside.sum(), figure(area[inside].sum(), 4)]
+        for label, inside in regions.items()
+    ]
+
+
+def _sites(document: Document) -> list[list[object]]:
+    sites = document["morphology"].get("sites", {})
+    return [[label, site["section"], f"{site.get('position', 0.5):.3g}"] for label, site in sites.items()]
+
+
+def _count(model: Model, channel: Channel) -> str:
+    if not (cable := system_of(model).cable):
+        return f"{tabulate([channel.count], model.parameters)[0]:,.10g}"
+    values = {**model.parameters, **cable.indicators, **cable.measures(model.parameters)[0]}
+    return f"{tabulate([channel.nominal_count], values, cable.kind_of.shape).sum():,.0f}"
+
+
+def _start(entry: Document) -> str:
+    given = entry.get("initial_shares", entry.get("initial", "equilibrium"))
+    return given if isinstance(given, str) else _assignments(given)
 
 
 def _assignments(values: Document) -> str:

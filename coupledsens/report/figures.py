@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from ..errors import InputError, unknown
 from ..results.record import Record
-from . import panels, surveys
+from . import anatomy, panels, surveys
 from .panels import Panel
 
 _OF_DERIVATIVES = (
@@ -23,7 +23,7 @@ _OF_DERIVATIVES = (
     panels.pairs,
     panels.differences,
 )
-KINDS: dict[str, Sequence[Callable[[Record], list[Panel]]]] = {
+_OWN_KINDS: dict[str, Sequence[Callable[[Record], list[Panel]]]] = {
     "simulate": (panels.traces, panels.phase_plane, panels.intervals, panels.levels),
     "sensitivity": _OF_DERIVATIVES,
     "compare": _OF_DERIVATIVES,
@@ -32,6 +32,7 @@ KINDS: dict[str, Sequence[Callable[[Record], list[Panel]]]] = {
     "sobol": (surveys.indices,),
     "noise": (surveys.shares,),
 }
+KINDS = {command: (*kinds, anatomy.cell) for command, kinds in _OWN_KINDS.items()}
 _STYLE: Any = {
     "font.size": 9.5,
     "axes.titlesize": 10,

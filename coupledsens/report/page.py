@@ -62,6 +62,7 @@ _SECTIONS = {
     "intervals": ("Interspike intervals", ""),
     "levels": ("Levels", ""),
     "density": ("The density", "Marginals on the finest grid."),
+    "cell": ("The cell", "Sections without points of their own are laid out in a fan."),
     "curve": ("The scan", "The points share their noise, so neighbouring errors are alike."),
     "indices": ("Which ranges matter", "A total index well above the first-order one shows an interaction."),
     "shares": ("Where the noise comes from", "A channel whose noise is hardly missed may as well be deterministic."),

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ...errors import InputError
+from ...errors import missing_extra
 from ...model.description import Model
 
 
@@ -35,6 +35,6 @@ def from_neuron(
     try:
         from .cell import translate
     except ImportError:
-        raise InputError("NEURON is not installed; run: pip install 'coupledsens[neuron]'") from None
+        raise missing_extra("from_neuron", "neuron", "neuron") from None
     names = [leave_out] if isinstance(leave_out, str) else list(leave_out)
     return Model(**translate(section, single_channel_conductance, v_init, names))
