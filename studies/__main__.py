@@ -14,6 +14,7 @@ STUDIES = (
     "control_variates",
     "coverage",
     "many_channels",
+    "axon",
     "index",
 )
 ROOT = Path(__file__).parents[1]

@@ -33,3 +33,10 @@ def recorded_warnings():
     """Studies read diagnostics from their results, so they need not be printed."""
     with warnings.catch_warnings(action="ignore", category=cs.DiagnosticWarning):
         yield
+
+
+def seconds_for_each_path(model, parameter, t_end):
+    """Of a batch that fills the vector lanes, at NEURON's usual time step."""
+    values = [model.parameters[parameter] * (1 + i / 1e4) for i in range(16)]
+    options = {"t_end": t_end, "method": "stepped", "time_step": 0.025, "replicates": 1, "jobs": 1, "seed": 1}
+    return cs.scan(model, "spike_count", {parameter: values}, **options).table.cpu_seconds.mean()

@@ -69,14 +69,16 @@ def claims(folder):
 def main(folder, quick):
     (folder / "README.md").write_text(f"""# Reports
 
-`python -m studies` writes everything here. The paper is Anderson, Ermentrout and Thomas, "Stochastic
+`python -m studies` writes everything here but the collections. The paper is Anderson, Ermentrout and Thomas, "Stochastic
 Representations of Ion Channel Kinetics and Exact Stochastic Simulation of Neuronal Dynamics" (2015).
 
 | Page | What it measures |
 | --- | --- |
 | [Coverage](coverage.md) | How often the automatic mode's intervals hold the true derivative |
 | [Control variates](control-variates.md) | Their gain, the time to a 1% answer, and second derivatives |
-| [Many channels](many-channels.md) | Speed and error of shielding, Langevin and multilevel Monte Carlo |
+| [Many channels](many-channels.md) | Speed and error of time steps, shielding, Langevin and multilevel Monte Carlo |
+| [Axon](axon.md) | How a spike's jitter depends on diameter and channel densities |
+| [Collections](collections.md) | How much of BioModels, NeuroML and ModelDB runs |
 
 ## The paper's claims
 

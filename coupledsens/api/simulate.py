@@ -107,6 +107,7 @@ def simulate(
 def _trajectories(experiment: Experiment, states: Floats, times: Floats) -> pd.DataFrame:
     """Every variable, each channel's open count, and each named expression that changes."""
     system = experiment.system
+    parameters = system.complete(experiment.model.parameters)
     values = {"t": np.tile(times, len(states))}
     values |= dict(zip(system.variables, states.reshape(-1, len(system.variables)).T, strict=True))
     named = [
@@ -121,9 +122,7 @@ def _trajectories(experiment: Experiment, states: Floats, times: Floats) -> pd.D
     ):
         formula = system.scope.resolve(name(label))
         if formula.names & {"t", *system.variables}:
-            values[label] = tabulate(
-                [formula], system.complete(experiment.model.parameters) | values, values["t"].shape
-            )[:, 0]
+            values[label] = tabulate([formula], parameters | values, values["t"].shape)[:, 0]
     table = pd.DataFrame(values)
     table.insert(0, "replicate", np.repeat(np.arange(len(states)), len(times)), allow_duplicates=True)
     return table

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..functionals import FiringRate, FirstSpikeTime, SpikeCount
+from ..functionals import ISICV, FiringRate, FirstSpikeTime, ISIMean, ISIVariance, SpikeCount
 from ..functionals.base import Functional
 from ..functionals.state import Average
 from ..functionals.stationary import Stationary
@@ -130,15 +130,30 @@ def _fixed_threshold(measurement: Measurement, output: int) -> Iterator[Finding]
 
 
 def _staircase(measurement: Measurement, output: int) -> Iterator[Finding]:
-    experiment, samples = measurement.experiment, measurement.samples
-    if not (measurement.design.stencil.differences and isinstance(experiment.outputs[output], FiringRate | SpikeCount)):
+    experiment, samples, functional = (
+        measurement.experiment,
+        measurement.samples,
+        measurement.experiment.outputs[output],
+    )
+    counting, averaging = (
+        isinstance(functional, FiringRate | SpikeCount),
+        isinstance(functional, ISIMean | ISIVariance | ISICV),
+    )
+    if not (measurement.design.stencil.differences and (counting or averaging)):
         return
-    counts = samples["spikes"]
-    if experiment.deterministic or (len(samples) >= 20 and counts.mean() > 2 and counts.var(axis=0).max() < 0.1):
+    counts, subject = samples["spikes"], _subject(measurement, output)
+    spread = counts.var(axis=0) if len(samples) >= 20 and counts.mean() > 2 else np.ones(1)
+    if counting and (experiment.deterministic or spread.max() < 0.1):
         yield Finding(
             "whole spikes",
-            f"{_subject(measurement, output)}: with so little noise the spike count moves in whole steps, so its "
-            "difference is not a derivative; use --output stationary_firing_rate or isi_mean, with a burn-in",
+            f"{subject}: with so little noise the spike count moves in whole steps, so its difference is not a "
+            "derivative; use --output stationary_firing_rate or isi_mean, with a burn-in",
+        )
+    elif averaging and spread.mean() < 0.2 and counts.mean() < 20 and np.ptp(counts.mean(axis=0)) > 0.25:
+        yield Finding(
+            "whole spikes",
+            f"{subject}: one more spike enters the window within the step, so this is a trend over a stair, and the "
+            "slope at the point may differ; use isi(K), or a stationary output",
         )
 
 

@@ -6,6 +6,7 @@ copies of these, with names such as V@tip: one for each site, or one for every c
 
 from __future__ import annotations
 
+import functools
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -18,7 +19,6 @@ from .algebra import affine
 from .evaluate import Floats, Ints, tabulate
 from .expression import ZERO, Expr, name, number, substitute, total
 from .morphology import Morphology
-from .parser import parse
 from .schema import Document
 from .scope import Scope
 from .system import Place, System, build_system, merged
@@ -46,6 +46,7 @@ class Cable:
         self.voltage, self._entry = entry.get("voltage", "V"), entry
         measures = {label: name(label) for label in (*_MEASURES, *morphology.values, AXIAL)}
         self.anywhere = build_system(document, mean_field, Place(measures | {k: name(k) for k in self.indicators}))
+        self._resolve = functools.cache(self.anywhere.resolve)
         self._check(self.anywhere)
         used = sorted(
             self.indicators.keys() & {label for formula in self.anywhere.formulas() for label in formula.names}
@@ -84,7 +85,7 @@ class Cable:
     def _positive(self, formulas: Sequence[str | float], what: str, values: Mapping[str, Any], section: Ints) -> Floats:
         """One formula for each section, or one for all compartments."""
         with at(f"morphology: the {what}"):
-            resolved = [self.anywhere.scope.resolve(parse(formula)) for formula in formulas]
+            resolved = list(map(self._resolve, formulas))
             for label in sorted({label for formula in resolved for label in formula.names} - values.keys()):
                 raise InputError(f"it cannot depend on {label!r}")
         found = tabulate(resolved, values, () if len(resolved) == len(section) > 1 else section.shape).ravel()

@@ -1,15 +1,16 @@
 import os
 import sys
 import tempfile
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import click
 
 from ..common import recorded_warnings
-from . import processes, speed
+from . import cells, processes, speed
 
-PARTS = ("peers", "growth", "start-up", "runs")
+PARTS = ("peers", "growth", "stepped", "questions", "cables", "surveys", "sbml", "start-up", "runs")
+FILE = click.Path(exists=True, dir_okay=False)
 
 
 @contextmanager
@@ -23,25 +24,31 @@ def one_core():
 
 @click.command()
 @click.argument("parts", nargs=-1, type=click.Choice(PARTS))
-@click.option("--peer-python", default=sys.executable, help="An interpreter that has neuron and rebop.")
+@click.option("--peer-python", "python", default=sys.executable, help="An interpreter that has the other programs.")
+@click.option("--cell", type=FILE, help="The NeuroML regular-spiking cell, LEMS_RS.xml, for `questions`.")
+@click.option("--calcium", type=(FILE, float), multiple=True, help="A cell with a pool and a duration, for `growth`.")
+@click.option("--sbml", type=(FILE, float, str), help="A file whose amounts are counts, a duration and a species.")
 @click.option("--rounds", default=3, help="Repeats of each comparison.")
 @click.option("--quick", is_flag=True, help="Short runs, to see that it works; the ratios mean little.")
-def main(parts, peer_python, rounds, quick):
-    """Time coupledsens beside a C baseline, XPPAUT, NEURON and rebop (Linux only). It takes a quarter of an hour."""
+def main(parts, python, cell, calcium, sbml, rounds, quick):
+    """Time coupledsens beside hand-written C and other programs (Linux only). It takes half an hour."""
     scale, rounds = (0.03, 1) if quick else (1, rounds)
     with tempfile.TemporaryDirectory() as temporary, recorded_warnings():
         folder = Path(temporary)
+        tables = {
+            "peers": lambda: speed.against_peers(folder, python, scale, rounds),
+            "growth": lambda: speed.growth(scale, rounds, calcium),
+            "stepped": lambda: cells.against_c(folder, scale, rounds),
+            "questions": lambda: cells.questions(folder, cell),
+            "cables": lambda: cells.cables(python, scale),
+            "surveys": lambda: cells.surveys(python, scale),
+            "sbml": lambda: cells.network(python, *sbml) if sbml else "It needs --sbml.",
+            "start-up": lambda: processes.start_up(folder),
+            "runs": lambda: processes.whole_runs(folder, scale, rounds),
+        }
         for part in parts or PARTS:
-            if part == "peers":
-                with one_core():
-                    table = speed.against_peers(folder, peer_python, scale, rounds)
-            elif part == "growth":
-                with one_core():
-                    table = speed.growth(scale, rounds)
-            else:
-                table = (
-                    processes.start_up(folder) if part == "start-up" else processes.whole_runs(folder, scale, rounds)
-                )
+            with nullcontext() if part == "runs" else one_core():
+                table = tables[part]()
             print(f"## {part}\n\n{table}\n", flush=True)
             if "DIFFER" in table:
                 raise click.ClickException("a peer's statistics differ from ours, so its ratio is not a fair one")

@@ -1,4 +1,4 @@
-"""Two made-up models, which test how the cost of a jump grows. Neither describes anything real."""
+"""Made-up models, which test how the cost of a jump grows. None describes anything real."""
 
 import numpy as np
 
@@ -36,3 +36,13 @@ def network():
         }
         reactions += [{"equation": equation, "rate_constant": rate} for equation, rate in laws.items()]
     return cs.Model(name="made-up network", species={f"S{own}": 50 for own in range(100)}, reactions=reactions)
+
+
+def ring(reactions):
+    """Each species is made, decays, and turns into the next."""
+    size, steps = reactions // 3, []
+    for own in range(size):
+        laws = {f"-> S{own}": "k", f"S{own} ->": 0.1, f"S{own} -> S{(own + 1) % size}": 1}
+        steps += [{"equation": equation, "rate_constant": rate} for equation, rate in laws.items()]
+    sections = {"parameters": {"k": 1}, "species": {f"S{own}": 10 for own in range(size)}, "reactions": steps}
+    return cs.Model(**sections, defaults={"outputs": ["final(S0)"], "parameters": ["k"]})

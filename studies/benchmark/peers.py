@@ -38,6 +38,17 @@ def baseline(folder, model, t_end, seed):
     return Timing(found["ms_per_cpu_s"], found["isi_mean"], (found["isi_variance"] / found["spikes"]) ** 0.5)
 
 
+def stepped(folder, area, t_end):
+    """Simulated ms per CPU second; NaN without a compiler."""
+    program = folder / "stepped"
+    if not shutil.which("cc"):
+        return float("nan")
+    if not program.exists():
+        flags = ["-O3", "-march=native", "-ffast-math", "-fopenmp-simd"]
+        subprocess.run(["cc", *flags, HERE / "stepped.c", "-lm", "-o", program], check=True)
+    return json.loads(subprocess.check_output([program, *map(str, (area, 15, t_end, 0.02))]))["ms_per_cpu_s"]
+
+
 def xppaut(folder, model, t_end, seed):
     if not shutil.which("xppaut"):
         return None
@@ -49,16 +60,16 @@ def xppaut(folder, model, t_end, seed):
     return _from_voltage(np.loadtxt(folder / "output.dat")[:, 1], 1.0, cpu_seconds)
 
 
-def _script(python, package, arguments, task=None):
+def script(python, package, arguments, task=None):
     if subprocess.run([python, "-c", f"import {package}"], capture_output=True).returncode:
         return None
-    command = [python, HERE / f"run_{package}.py", *map(str, arguments)]
+    command = [python, HERE / f"run_{package.lower()}.py", *map(str, arguments)]
     done = subprocess.run(command, input=json.dumps(task), capture_output=True, text=True, check=True)
     return json.loads(done.stdout.splitlines()[-1])
 
 
 def neuron(python, model, t_end, seed):
-    found = _script(python, "neuron", [model, t_end, seed + 1])
+    found = script(python, "neuron", [model, t_end, seed + 1])
     return found and _from_voltage(np.array(found["voltage"]), found["spacing"], found["cpu_seconds"])
 
 
@@ -70,7 +81,7 @@ def rebop(python, model, watched, t_end, seed):
         for entry in document["reactions"]
     ]
     task = {"reactions": reactions, "initial": document["species"], "watched": watched, "t_end": t_end, "seed": seed}
-    found = _script(python, "rebop", [], task)
+    found = script(python, "rebop", [], task)
     if found is None:
         return None
     blocks = np.reshape(found["values"][101:], (19, -1)).mean(axis=1)  # batch means, after a burn-in

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import coupledsens as cs
 
 from ..common import markdown
+from . import made_up
 
 COMMAND = [sys.executable, "-m", "coupledsens"]
 
@@ -47,6 +48,11 @@ def start_up(folder):
         changes = (f"--replicates 20 --seed {seed} --set I_app={95 + seed}" for seed in (2, 3, 4))
         warm = statistics.median(run(f"{command} {change}", COUPLEDSENS_CACHE=str(cache)).seconds for change in changes)
         rows.append([f"`{command} --replicates 20`", f"{cold:.1f}", f"{warm:.2f}", len(set(cache.rglob("*")) - files)])
+    for size in (300, 3000):
+        (folder / "ring.toml").write_text(made_up.ring(size).to_toml())
+        command, cache = f"sensitivity {folder / 'ring.toml'} --t-end 0.1 --replicates 20", str(folder / f"ring{size}")
+        cold, warm = (run(command, COUPLEDSENS_CACHE=cache).seconds for _ in range(2))
+        rows.append([f"`sensitivity` on a ring of {size:,} reactions", f"{cold:.1f}", f"{warm:.2f}", ""])
     return markdown(["Command", "Empty cache, s", "Warm cache, s", "Files compiled for a new seed and parameter"], rows)
 
 

@@ -1,4 +1,4 @@
-"""NEURON's single-channel KSChan on one model: `python run_neuron.py MODEL T SEED` prints its voltage."""
+"""NEURON's single-channel KSChan on one model: `python run_neuron.py MODEL T SEED` prints JSON."""
 
 import json
 import sys
@@ -32,7 +32,7 @@ MODELS = {
 }
 
 
-def add_channel(name, segment, count, density, reversal, gates):
+def add_channel(name, segments, count, density, reversal, gates):
     scheme = h.KSChan(1)
     scheme.name(name)
     scheme.ion("NonSpecific")
@@ -50,24 +50,47 @@ def add_channel(name, segment, count, density, reversal, gates):
                 step.set_f(1, 7, h.Vector((opened[axis] + 1) * closing), -120, 120)
     scheme.single(1)
     scheme.rseed(int(sys.argv[3]))
-    population = getattr(h, name)(segment)
-    population.Nsingle, population.e, population.gmax = (count, reversal, 1e-3 * density / count)  # uS on 100 um^2
-    return scheme, population
+    populations = [getattr(h, name)(segment) for segment in segments]
+    for population in populations:  # the count is for 100 um^2, and the conductance is in uS
+        population.Nsingle = round(count * population.get_segment().area() / 100)
+        population.e, population.gmax = reversal, 1e-3 * density / count
+    return scheme, populations
 
 
-(capacitance, leak, rest, current, start), channels = MODELS[sys.argv[1]]
-soma = h.Section()
-soma.L, soma.diam, soma.cm = 10, 10 / np.pi, capacitance
-soma.insert("pas")
-soma.g_pas, soma.e_pas = 1e-3 * leak, rest + current / leak
-kept = [add_channel(f"channel{index}", soma(0.5), *channel) for index, channel in enumerate(channels)]
-voltage = h.Vector().record(soma(0.5)._ref_v)
-h.dt = 0.025
-solver = h.ParallelContext()
-solver.set_maxstep(10)
-h.finitialize(start)
-began = time.process_time()
-solver.psolve(float(sys.argv[2]))
-print(
-    json.dumps({"cpu_seconds": time.process_time() - began, "voltage": voltage.to_python()[::4], "spacing": 4 * h.dt})
-)
+def seconds_to(t_end, start):
+    h.dt = 0.025
+    solver = h.ParallelContext()
+    solver.set_maxstep(10)
+    h.finitialize(start)
+    began = time.process_time()
+    solver.psolve(t_end)
+    return time.process_time() - began
+
+
+def patch(model, t_end):
+    (capacitance, leak, rest, current, start), channels = MODELS[model]
+    soma = h.Section()
+    soma.L, soma.diam, soma.cm = 10, 10 / np.pi, capacitance
+    soma.insert("pas")
+    soma.g_pas, soma.e_pas = 1e-3 * leak, rest + current / leak
+    _kept = [add_channel(f"channel{index}", [soma(0.5)], *channel) for index, channel in enumerate(channels)]
+    voltage = h.Vector().record(soma(0.5)._ref_v)
+    return {"cpu_seconds": seconds_to(t_end, start), "voltage": voltage.to_python()[::4], "spacing": 0.1}
+
+
+def cable(t_end):
+    """CPU seconds for each ms of `hodgkin-huxley-axon` at twice its length: with `hh`, and with single channels."""
+    axon = h.Section()
+    axon.L, axon.diam, axon.nseg, axon.Ra = 2000, 0.5, 200, 100
+    axon.insert("hh")
+    clamp = h.IClamp(axon(0.001))
+    clamp.delay, clamp.dur, clamp.amp = 0.5, 1, 0.1
+    plain = seconds_to(10 * t_end, -65) / (10 * t_end)
+    axon.uninsert("hh")
+    axon.insert("pas")
+    axon.g_pas, axon.e_pas = 3e-4, -54.4
+    _kept = [add_channel(f"channel{i}", axon, *channel) for i, channel in enumerate(MODELS["hodgkin-huxley"][1])]
+    return {"plain": plain, "single": seconds_to(t_end / 2, -65) / (t_end / 2)}
+
+
+print(json.dumps(cable(float(sys.argv[2])) if sys.argv[1] == "cable" else patch(sys.argv[1], float(sys.argv[2]))))

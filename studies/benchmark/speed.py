@@ -1,8 +1,10 @@
 """Simulated time per CPU second, beside the peers, on one core."""
 
+import functools
 import math
 import statistics
 import time
+from pathlib import Path
 
 import coupledsens as cs
 
@@ -94,24 +96,42 @@ def against_peers(folder, python, scale, rounds):
     return markdown(header, rows)
 
 
-def growth(scale, rounds):
-    squid = cs.load_model("hodgkin-huxley")
-    cases = {
-        "`hodgkin-huxley`": (squid, 150, 10),
-        "ten times the path length": (squid, 1500, 10),
-        "ten times the replicates": (squid, 150, 100),
-        "ten times the channels": (squid.with_parameters(N_Na=60000, N_K=18000), 150, 2),
-        "a made-up 26-state channel in a membrane": (made_up.linked_sodium(clamped=False), 10, 10),
-        "the same under voltage clamp": (made_up.linked_sodium(clamped=True), 10, 10),
-    }
-    costs = {label: [] for label in cases}
-    for label, (model, t_end, replicates) in list(cases.items()) * rounds:
-        cs.simulate(model, t_end=1e-3, replicates=2)
-        result, seconds = timed(cs.simulate, model, t_end=t_end * scale, replicates=replicates, record=0, seed=1)
-        costs[label].append(1e9 * seconds / result.table.jumps[0])
-    reference = costs["`hodgkin-huxley`"]
-    ratios = {
-        label: statistics.median(a / b for a, b in zip(own, reference, strict=True)) for label, own in costs.items()
-    }
-    rows = [[label, f"{statistics.median(own):.0f}", f"{ratios[label]:.2f}"] for label, own in costs.items()]
-    return markdown(["Work", "ns a jump", "Against the first row"], rows)
+def growth(scale, rounds, cells):
+    """The cost of a jump. `cells` are files of cells with calcium."""
+    squid, gene = cs.load_model("hodgkin-huxley"), cs.load_model("gene-expression")
+    pair = functools.partial(cs.sensitivity, bias_check=False)
+    groups = [
+        {
+            "`hodgkin-huxley`": (cs.simulate, squid, 100, 16),
+            "ten times the channels": (cs.simulate, squid.with_parameters(N_Na=60000, N_K=18000), 10, 16),
+            "sodium gates deterministic": (cs.simulate, squid.with_stochastic("K"), 300, 16),
+            "a made-up 26-state channel in a membrane": (cs.simulate, made_up.linked_sodium(clamped=False), 10, 16),
+            "the same under voltage clamp": (cs.simulate, made_up.linked_sodium(clamped=True), 10, 16),
+            **{f"`{Path(file).name}`": (cs.simulate, cs.load_model(file), t_end, 2) for file, t_end in cells},
+        },
+        {"`gene-expression`": (cs.simulate, gene, 1000, 320)}
+        | {f"{name} pairs": (functools.partial(pair, coupler=name), gene, 1000, 160) for name in ("cfd", "crn", "crp")},
+        {
+            f"cfd pairs on a ring of {size:,} reactions": (
+                functools.partial(pair, coupler="cfd"),
+                made_up.ring(size),
+                1e5 / size,
+                16,
+            )
+            for size in (300, 3000)
+        },
+    ]
+    rows = []
+    for cases in groups:
+        costs = {label: [] for label in cases}
+        for label, (verb, model, t_end, replicates) in list(cases.items()) * rounds:
+            verb(model, t_end=1e-3, replicates=2)
+            row = verb(model, t_end=t_end * scale, replicates=replicates, seed=1, jobs=1).table.iloc[0]
+            costs[label].append(1e9 * row.cpu_seconds / row.jumps)
+        first = next(iter(costs.values()))
+        ratios = [statistics.median(a / b for a, b in zip(own, first, strict=True)) for own in costs.values()]
+        rows += [
+            [label, f"{statistics.median(own):.3g}", "" if own is first else f"{ratio:.2f}"]
+            for (label, own), ratio in zip(costs.items(), ratios, strict=True)
+        ]
+    return markdown(["Work", "ns a jump", "Against the first row of its group"], rows)

@@ -37,7 +37,7 @@ from .group import Group, evaluate_now, group_of
 from .integrator import take_step
 
 _LOOSE = 0.02  # the share of candidates that the bounds leave undecided, above which the box shrinks
-_PACE = np.dtype([("horizon", "f8"), ("stale", "i8")])
+_PACE = np.dtype([("horizon", "f8"), ("detour", "f8"), ("stale", "i8")])  # a detour is by the general engine
 
 
 class Sieve(NamedTuple):
@@ -159,7 +159,7 @@ def _simulate(sieve: Sieve) -> None:
     batch, now, pace = sieve.drift.batch, sieve.drift.now[0], sieve.pace[0]
     for replicate in range(batch.replicates):
         start(sieve.whole, replicate)
-        pace.horizon = now.step
+        pace.horizon, pace.detour = now.step, 0.0
         for path in range(batch.paths):
             fill(sieve.radius[path], 0.0)
         for epoch in range(len(batch.schedule.ends)):
@@ -181,10 +181,11 @@ def _stretch(sieve: Sieve, until: float) -> bool:
         return False
     end = until if h >= until - now.t else now.t + h
     if _leaves_box(sieve, h) and not _bound_rates(sieve, h):
-        if not advance(sieve.whole, now.epoch, end):
-            return False
-        now.evaluated, pace.stale, pace.horizon = False, 1, 1.2 * pace.horizon
-        return True
+        pace.detour = min(max(2.0 * pace.detour, h), until)
+        valid = advance(sieve.whole, now.epoch, min(until, now.t + pace.detour))
+        now.evaluated, pace.stale = False, 1
+        return valid
+    pace.detour *= 0.999
     fraction = _run_candidates(sieve, h)
     for path in range(sieve.tree.paths):
         observe(drift, path, h, fraction)
@@ -246,7 +247,7 @@ def _bound_rates(sieve: Sieve, h: float) -> bool:
             for i in range(len(sieve.boxed)):
                 sieve.radius[path, i] *= 0.5
     if not valid or undecided * h > 4.0:
-        pace.horizon = max(0.5 * h, 1e-6 * sieve.drift.batch.schedule.ends[-1] * (not valid))
+        pace.horizon = 0.5 * h
     pace.stale = 0
     return valid and undecided * h < 200.0
 

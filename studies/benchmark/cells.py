@@ -1,0 +1,157 @@
+"""Time stepping: beside hand-written C, whole questions in units of its time, and cables beside NEURON."""
+
+import statistics
+import time
+import tracemalloc
+
+import numpy as np
+
+import coupledsens as cs
+
+from ..common import markdown, seconds_for_each_path
+from . import peers
+from .speed import timed
+
+SQUID = cs.load_model("hodgkin-huxley")
+LARGE = SQUID.with_parameters(N_Na=600_000, N_K=180_000, I_app=15)
+
+
+def against_c(folder, scale, rounds):
+    rows = []
+    for area in (10_000, 10):
+        model, t_end = SQUID.with_parameters(N_Na=60 * area, N_K=18 * area, I_app=15), max(2e4 * scale, 100)
+        options = {"method": "stepped", "time_step": 0.02, "replicates": 32, "record": 0, "seed": 1}
+        cs.simulate(model, t_end=1, **options)  # compiles
+        speeds = [
+            (
+                32 * t_end / cs.simulate(model, t_end=t_end, jobs=1, **options).table.cpu_seconds[0],
+                peers.stepped(folder, area, t_end),
+            )
+            for _ in range(rounds)
+        ]
+        ours, theirs = map(statistics.median, zip(*speeds, strict=True))
+        rows.append(
+            [
+                f"{area:,} um^2",
+                f"{ours:,.0f}",
+                f"{theirs:,.0f}",
+                f"**{statistics.median(a / b for a, b in speeds):.2f}**",
+            ]
+        )
+    return markdown(["`hodgkin-huxley` at 0.02 ms", "Ours, ms per CPU s", "`stepped.c`", "Ratio"], rows)
+
+
+def questions(folder, cell):
+    """Whole calls, with their pilots and checks, but not compilation."""
+    window = {"burn_in": 100, "t_end": 1000, "seed": 1}
+    cases = {
+        "d(stationary ISI variance)/d(I_app) to 2%, 10,000 um^2, `I_app` 15": (
+            (LARGE, "stationary_isi_variance", "I_app"),
+            window | {"burn_in": 40, "precision": "2%", "method": "stepped"},
+        ),
+        "d(stationary firing rate)/d(I_app) to 1%, `hodgkin-huxley`, `--method auto`": (
+            (SQUID, "stationary_firing_rate", "I_app"),
+            window | {"precision": "1%", "method": "auto"},
+        ),
+    }
+    if cell:
+        options = {"precision": "5%", "method": "auto", "time_limit": "10min", "seed": 1}
+        cases["The NeuroML regular-spiking cell, every parameter, to 5%"] = (
+            (cell, ["isi_mean", "first_spike_time"], "all"),
+            options,
+        )
+    rows = []
+    for label, (arguments, options) in cases.items():
+        cs.simulate(arguments[0], t_end=1, method="stepped", replicates=2)
+        unit, seconds = 1e7 / peers.stepped(folder, 10_000, 2e4), timed(cs.sensitivity, *arguments, **options)[1]
+        rows.append([label, f"{seconds:.0f}", f"**{seconds / unit:.2g}**"])
+    return markdown(["Question", "CPU s", "In units of B"], rows)
+
+
+def axon(compartments):
+    sections = cs.load_model("hodgkin-huxley-axon").to_dict()
+    sections["morphology"]["sections"][0] |= {"compartments": compartments, "length": 10 * compartments}
+    return cs.Model(**sections)
+
+
+def cables(python, scale):
+    model, t_end = axon(200), max(100 * scale, 5)
+    quiet = model.with_stochastic()
+    for warm in (model, quiet):
+        seconds_for_each_path(warm, "d", 0.1)
+    plain, noisy = (seconds_for_each_path(own, "d", t_end) for own in (quiet, model))
+    rows = [["Ours, ms per CPU s for each path: mean field, stochastic", f"{t_end / plain:,.0f}, {t_end / noisy:,.0f}"]]
+    if found := peers.script(python, "neuron", ["cable", t_end, 1]):
+        rows.append(["Mean field against NEURON", f"**{found['plain'] * t_end / plain:.2g}**"])
+        rows.append(
+            ["Every channel stochastic, against NEURON with no noise", f"**{found['plain'] * t_end / noisy:.2g}**"]
+        )
+        rows.append(
+            ["The same, against NEURON's single-channel `KSChan`", f"**{found['single'] * t_end / noisy:.3g}**"]
+        )
+    costs = []
+    for size in (200, 2000):
+        tracemalloc.start()
+        seconds = seconds_for_each_path(axon(size), "d", t_end / 10)
+        costs.append([seconds, tracemalloc.get_traced_memory()[1]])
+        tracemalloc.stop()
+    rows.append(["Ten times the compartments: time, memory", "{:.1f}, {:.1f}".format(*np.divide(*costs[::-1]))])
+    options = {"t_end": 20, "method": "mean-field", "time_step": 0.025, "bias_check": False}
+    result, seconds = timed(cs.sensitivity, model, "average(V@far)", "all", **options)
+    rows.append(
+        [f"All {len(result.table)} derivatives of a mean voltage over 20 ms by mean field, CPU s", f"{seconds:.2g}"]
+    )
+    if found := peers.script(python, "jaxley", []):
+        ours = result.table.set_index("parameter").estimate["g_K"]
+        rows.append(["Jaxley's gradient: CPU s to compile, and to run", f"{found['first']:.2g}, {found['again']:.2g}"])
+        rows.append(["The derivative in `g_K`: ours, Jaxley's", f"{ours:.3g}, {found['g_K']:.3g}"])
+    return markdown(["An axon of 200 compartments, at 0.025 ms", "Result"], rows)
+
+
+def surveys(python, scale):
+    rows, options = [], {"t_end": max(1000 * scale, 40), "seed": 1}
+    for model, method, replicates in ((LARGE, "stepped", 100), (cs.load_model("morris-lecar"), "exact", 1000)):
+        own = (
+            options
+            | {"method": method, "replicates": replicates}
+            | ({"t_end": 4e3 * scale} if method == "exact" else {})
+        )
+        values = model.parameters["I_app"] * np.linspace(0.9, 1.1, 50)
+        cs.scan(model, "firing_rate", {"I_app": values[:2]}, **own | {"replicates": 2})
+        each = cs.simulate(
+            model, "firing_rate", record=0, jobs=1, **own | {"replicates": 5 * replicates}
+        ).table.cpu_seconds[0]
+        seconds = timed(cs.scan, model, "firing_rate", {"I_app": values}, **own)[1]
+        rows.append([f"A scan of 50 points against its paths alone, {method}", f"**{seconds / (10 * each):.2f}**"])
+    ranges = dict.fromkeys(["I_app", "C", "g_Na", "g_K", "g_L", "v_Na", "v_K", "v_L", "N_Na", "N_K"], "5%")
+    count = max(int(256 * scale), 8)
+    result, seconds = timed(cs.sobol, LARGE, "isi_mean", ranges, t_end=200, method="stepped", replicates=count, seed=1)
+    width = (result.table.total_high - result.table.total).max()
+    if found := peers.script(python, "SALib", [count]):
+        ratio = found["seconds"] / seconds * (found["half_width"] / width) ** 2
+        rows.append(
+            ["`sobol` of ten parameters: CPU s, widest total index's half-width", f"{seconds:.1f}, {width:.3f}"]
+        )
+        rows.append(
+            ["SALib driving NEURON with no noise: the same", f"{found['seconds']:.1f}, {found['half_width']:.3f}"]
+        )
+        rows.append(["Its CPU time against ours, for equal intervals", f"**{ratio:.2g}**"])
+    return markdown(["Work", "Result"], rows)
+
+
+def network(python, file, t_end, species):
+    """Every parameter of an SBML model whose amounts are counts, beside libRoadRunner's Gillespie solver."""
+    model = cs.load_model(file)
+    options = {"t_end": t_end, "step": "10%", "replicates": 200, "bias_check": False, "coupler": "cfd", "seed": 1}
+    cs.sensitivity(model, f"final({species})", next(iter(model.parameters)), **options | {"replicates": 2})
+    began = time.process_time()
+    table = cs.sensitivity(model, f"final({species})", "all", jobs=1, **options).table
+    seconds = time.process_time() - began
+    found = peers.script(python, "roadrunner", [file, t_end, species])
+    worst = (table.variance * table.step**2).max()
+    rows = [["Parameters; our CPU s for 200 pairs each", f"{len(table)}; {seconds:.1f}"]]
+    if found:
+        theirs = 2 * len(table) * 200 * found["seconds"] * 2 * found["variance"] / worst
+        rows.append(["The mean: ours, libRoadRunner's", f"{table['mean'].mean():.4g}, {found['mean']:.4g}"])
+        rows.append(["Its CPU time against ours, to match our widest interval", f"**{theirs / seconds:.3g}**"])
+    return markdown([f"`{model.name}`, `--parameter all`", "Result"], rows)

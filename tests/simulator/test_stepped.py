@@ -1,0 +1,134 @@
+"""Time steps against exact answers, aligned paths, and runs that must end in time."""
+
+import logging
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import coupledsens as cs
+from tests.helpers import assert_estimates, assert_near, network, quietly
+
+SQUID = cs.load_model("hodgkin-huxley")
+LARGE = SQUID.with_parameters(N_Na=600_000, N_K=180_000, I_app=15)
+INTERVALS = ["stationary_isi_mean", "stationary_isi_variance"]
+
+
+@quietly
+@pytest.mark.parametrize(
+    ("model", "window", "replicates"),
+    [
+        (cs.load_model("morris-lecar"), (600, 20_000), 200),
+        (cs.load_model("morris-lecar").with_parameters(N_K=2, N_Ca=2), (600, 20_000), 200),
+        (SQUID.with_parameters(N_Na=60, N_K=18), (60, 2000), 100),
+    ],
+)
+def test_few_channels_fire_as_exact_paths_do(model, window, replicates):
+    options = {"burn_in": window[0], "t_end": window[1], "replicates": replicates, "record": 0, "seed": 1}
+    exact, stepped = (cs.simulate(model, INTERVALS, method=method, **options).table for method in ("exact", "stepped"))
+    for row, allowed in enumerate((0.005, 0.03)):
+        error = math.hypot(exact.std_error[row], stepped.std_error[row])
+        assert error < 1.5 * allowed * exact["mean"][row]
+        assert_near(stepped["mean"][row], exact["mean"][row], error)
+
+
+def test_counts_stay_whole_conserved_and_above_zero():
+    model = network(("A + B -> C", "A * B"), ("C -> A + B", "50 * C"), species={"A": 3, "B": 100_000, "C": 0})
+    paths = cs.simulate(model, t_end=1, method="stepped", replicates=10, seed=1).trajectories
+    counts = paths[["A", "B", "C"]].to_numpy()
+    assert (counts % 1 == 0).all() and counts.min() == 0
+    assert set(paths.A + paths.C) == {3} and set(paths.B + paths.C) == {100_000}
+
+
+def test_a_replicate_does_not_depend_on_its_lane():
+    first, *others = (
+        cs.simulate(SQUID, "final(V)", t_end=20, method="stepped", replicates=21, batch_size=size, seed=1).samples
+        for size in (21, 1, 5)
+    )
+    assert all(first.equals(other) for other in others)
+
+
+@quietly
+def test_the_error_of_a_long_time_step_is_measured():
+    model = cs.Model(continuous={"x": {"initial": 1, "derivative": "-x^2"}})
+    row = cs.simulate(model, t_end=1, method="stepped", time_step=0.1).table.iloc[0]
+    assert row.time_step_error == pytest.approx(row["mean"] - 0.5, rel=0.1)
+
+
+@quietly
+def test_aligned_paths_give_the_reference_slopes_and_savings():
+    options = {"step": 0.5, "burn_in": 40, "t_end": 1300, "replicates": 96, "bias_check": False, "seed": 1}
+    table = cs.compare(LARGE, INTERVALS, "I_app", method="stepped", couplers=["aligned"], **options).table
+    rows = table[table.coupling == "aligned"].to_dict("records")
+    for row, slope, slack, saving in zip(rows, (-0.2835, -0.00338), (8e-4, 1e-4), (300, 125), strict=True):
+        assert_near(row["estimate"], slope, row["std_error"], slack)
+        assert row["variance_reduction"] > saving / 3
+
+
+@quietly
+@pytest.mark.parametrize("options", [{}, {"fast_paths": False}, {"method": "stepped"}])
+def test_an_aligned_path_keeps_its_law(options):
+    shared = {"t_end": 1500, "replicates": 500, "seed": 1}
+    alone = cs.simulate("morris-lecar", ["isi(3)", "final(V)"], record=0, **shared).samples
+    pairs = cs.sensitivity(
+        "morris-lecar",
+        ["isi(3)", "final(V)"],
+        "I_app",
+        coupler=cs.Aligned(),
+        scheme="forward",
+        bias_check=False,
+        **shared,
+        **options,
+    ).samples
+    for output in ("isi(3)", "final(V)"):
+        assert stats.ks_2samp(alone[output], pairs[f"d({output})/d(I_app) aligned at I_app=100"]).pvalue > 1e-3
+
+
+def test_the_stationary_rate_has_the_master_equations_slope():
+    options = {"burn_in": 600, "t_end": 5000, "precision": "6%", "coupler": "aligned", "method": "stepped", "seed": 1}
+    assert_estimates(cs.sensitivity("morris-lecar-planar", "stationary_firing_rate", "I_app", **options), 0.12038)
+
+
+@quietly
+def test_the_automatic_method_says_what_it_chose():
+    for model, method in ((cs.load_model("birth-death"), "exact"), (cs.load_model("regular-spiking"), "stepped")):
+        result = cs.simulate(model, method="auto", seed=1)
+        assert result.settings["method"] == method and result.approximate == (method == "stepped")
+        assert any(note.startswith(f"the method is {method}, as exact paths would take") for note in result.notes)
+
+
+@quietly
+def test_a_time_limit_gives_the_estimate_so_far():
+    cs.simulate("birth-death", replicates=2)  # compiles
+    result = cs.simulate("birth-death", replicates=10**9, time_limit="1s", record=0, seed=1)
+    assert result.table["flags"][0] == "budget"
+    assert_estimates(result, 100 * (1 - math.exp(-5)))
+
+
+def test_a_long_wait_is_announced(caplog):
+    class Seen(logging.Handler):
+        def emit(self, record):
+            raise KeyboardInterrupt
+
+    logger, handler = logging.getLogger("coupledsens"), Seen(logging.WARNING)
+    logger.addHandler(caplog.handler)
+    logger.addHandler(handler)
+    try:
+        with pytest.raises(cs.Interrupted):
+            cs.simulate(LARGE, t_end=500, replicates=100, jobs=1, record=0)
+    finally:
+        logger.removeHandler(handler)
+        logger.removeHandler(caplog.handler)
+    assert "This will take about" in caplog.text and "--method stepped" in caplog.text
+
+
+def test_a_parameter_without_effect_does_not_hold_up_a_ranking():
+    model = network(
+        ("-> X", "k"), ("-> Y", "j * (X + 1)"), species={"X": 0, "Y": 0}, parameters={"k": 9, "j": 1, "idle": 1}
+    )
+    table = cs.sensitivity(
+        model, "final(X + 0.001 * Y)", "all", t_end=1, precision="3%", method="stepped", seed=1
+    ).table
+    assert list(table.parameter) == ["k", "j", "idle"] and "budget" not in " ".join(table["flags"])
+    assert np.all(table.elasticity_high - table.elasticity <= 0.04)
