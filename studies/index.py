@@ -69,7 +69,7 @@ def claims(folder):
 def main(folder, quick):
     (folder / "README.md").write_text(f"""# Reports
 
-`python -m studies` writes everything here but the collections. The paper is Anderson, Ermentrout and Thomas, "Stochastic
+`python -m studies` writes all but the collections. The paper is Anderson, Ermentrout and Thomas, "Stochastic
 Representations of Ion Channel Kinetics and Exact Stochastic Simulation of Neuronal Dynamics" (2015).
 
 | Page | What it measures |

@@ -55,7 +55,7 @@ def _is_unusual(x: Lanes) -> Lanes:
 
 
 @inlined
-def _usual_log(x: Lanes) -> Lanes:
+def usual_log(x: Lanes) -> Lanes:
     shifted = to_bits(x) + ((1023 << 52) - _ROOT_HALF)
     doublings = from_bits(shifted >> 52 | _ROUNDER_BITS) - (_ROUNDER + 1023)
     rest = from_bits((shifted & (1 << 52) - 1) + _ROOT_HALF)
@@ -68,10 +68,10 @@ def _usual_log(x: Lanes) -> Lanes:
 
 @inlined
 def log(x: Lanes) -> Lanes:
-    return select(_is_unusual(x), math.log(x), _usual_log(x)) if any_lane(_is_unusual(x)) else _usual_log(x)
+    return select(_is_unusual(x), math.log(x), usual_log(x)) if any_lane(_is_unusual(x)) else usual_log(x)
 
 
 @inlined
 def power(x: Lanes, y: Lanes) -> Lanes:
-    usual = exp(y * _usual_log(x))
+    usual = exp(y * usual_log(x))
     return select(_is_unusual(x), math.pow(x, y), usual) if any_lane(_is_unusual(x)) else usual

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 import time
 import uuid
 from collections.abc import Mapping, Sequence
@@ -77,9 +76,7 @@ class Job:
     @property
     def full_batch(self) -> int:
         """Batches in multiples of this leave no lane idle."""
-        lanes = parts_of(self)[0].engine.lanes
-        wastes_little = self.draws or len(self.points) > 2 * lanes
-        return 1 if wastes_little else lanes // math.gcd(lanes, len(self.points))
+        return 1 if self.draws else parts_of(self)[0].engine.full_batch
 
     def largest_batch(self, first: int) -> int:
         """How many replicates from `first` on may form one batch."""

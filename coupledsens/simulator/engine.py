@@ -26,8 +26,8 @@ class Engine(ABC):
     iteration_cost: float
     """Of one turn of its loop, in units of about one jump of a fast engine."""
 
-    lanes: int = 1
-    """How many paths it takes at once."""
+    full_batch: int = 1
+    """Replicates in multiples of this leave few of its vector lanes idle."""
 
     draws_start: ClassVar[bool] = False
     """Whether it draws the channels' initial states itself."""

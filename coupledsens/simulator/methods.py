@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from ..model.description import Model, system_of
 from ..model.system import System
+from .abreast.engine import Abreast
 from .algorithms import Fastest, Gillespie, RandomTimeChange
 from .clocks import Clocks
 from .engine import Engine, Unsuited
@@ -60,7 +61,7 @@ _MEAN_FIELD_CABLE = replace(_STEPPED, name="mean-field", noisy=False)
 METHODS = {
     method.name: method
     for method in (
-        Method("exact", (Direct, Thinning, Tabulated, Boxed, General), Fastest(), control_variates=True),
+        Method("exact", (Abreast, Direct, Thinning, Tabulated, Boxed, General), Fastest(), control_variates=True),
         Method(
             "rtc",
             (Direct, Tabulated, General),

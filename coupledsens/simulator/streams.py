@@ -15,7 +15,7 @@ from ..model.evaluate import Floats
 
 Words = NDArray[np.uint64]
 
-_GOLDEN = 0x9E3779B97F4A7C15
+GOLDEN = 0x9E3779B97F4A7C15
 _LAYERS = 256
 
 
@@ -29,7 +29,7 @@ def new_streams(count: int) -> Words:
 
 
 @inlined
-def _scramble(z: Any) -> Any:
+def scramble(z: Any) -> Any:
     """The SplitMix64 finaliser, a bijection."""
     z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9
     z = (z ^ (z >> 27)) * 0x94D049BB133111EB
@@ -38,14 +38,14 @@ def _scramble(z: Any) -> Any:
 
 def start_uniforms(key: Words, replicates: range, count: int) -> Floats:
     """Uniforms in (0, 1) for the initial state, by replicate."""
-    rows = _scramble(key[0] + np.array(replicates, np.uint64)[:, None] * _GOLDEN)
-    words = _scramble(rows ^ _scramble(key[1] + np.arange(count, dtype=np.uint64) * _GOLDEN))
+    rows = scramble(key[0] + np.array(replicates, np.uint64)[:, None] * GOLDEN)
+    words = scramble(rows ^ scramble(key[1] + np.arange(count, dtype=np.uint64) * GOLDEN))
     return ((words >> 12) + 0.5) * 2.0**-52
 
 
 @inlined
 def seed_word(key: int, replicate: int, clock: int, spikes: int) -> int:
-    return _scramble(_scramble(key + replicate * _GOLDEN) + (clock + (spikes << 32)) * _GOLDEN)
+    return scramble(scramble(key + replicate * GOLDEN) + (clock + (spikes << 32)) * GOLDEN)
 
 
 @compiled

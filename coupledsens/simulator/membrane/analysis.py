@@ -8,6 +8,7 @@ form a kind. A "count" may be affine too, as in `alpha * (N - n)`.
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -62,6 +63,8 @@ class Membrane(NamedTuple):
 class Analysis:
     membrane: Membrane
     voltage: str
+    line: tuple[Expr, ...]  # the drive and the leak
+    laws: list[_Factored]  # by reaction
     gatings: list[Expr]
     curves: list[Expr]
     program: Program  # computes the gatings from the voltage
@@ -110,6 +113,7 @@ def _split_flow(derivative: Expr, voltage: Expr, species: list[Expr]) -> tuple[l
     return [line.constant, -line.slopes.get(voltage, ZERO), *strengths.values()], list(strengths)
 
 
+@functools.lru_cache(maxsize=2)  # one engine after another may ask
 def analyse(problem: Problem, by_member: bool = False) -> Analysis:
     """The problem as a membrane. `by_member` swaps the kind and member axes of its tables."""
     system, timing = problem.system, problem.code.timing
@@ -177,7 +181,7 @@ def analyse(problem: Problem, by_member: bool = False) -> Analysis:
         averaged=problem.code.program.address_if_needed("averaged"),
         constants=problem.constants,
     )
-    return Analysis(membrane, label, gatings, curves, program, constants, values)
+    return Analysis(membrane, label, tuple(pulls[:2]), factored, gatings, curves, program, constants, values)
 
 
 def _tables(problem: Problem, program: Program) -> tuple[Floats, Indices, list[dict[str, float]]]:

@@ -93,7 +93,7 @@ class Thinning(Engine):
         if problem.paths * len(analysis.gatings) > 64:
             raise Unsuited("the model has too many distinct rate functions")
         self._new_flow = integrated_flow(analysis, problem.numerics.tolerance) if analysis.curves else Relaxation
-        self._enclosure = _enclosure(analysis)
+        self._enclosure = enclosure_of(analysis)
         self._ceiling = _ceiling(self._enclosure[:, :, _HIGH])
         self.iteration_cost = 0.5 + problem.paths * (0.5 + 2.5 * bool(analysis.curves) + problem.control_cost)
 
@@ -120,7 +120,7 @@ class Thinning(Engine):
         )
 
 
-def _enclosure(analysis: Analysis) -> Floats:
+def enclosure_of(analysis: Analysis) -> Floats:
     edges, margin = analysis.edges, 1e-6 * analysis.membrane.bin_width
     enclosure = scratch((len(analysis.table_values), BINS, 2, len(analysis.gatings)))
     for table, values in enumerate(analysis.table_values):

@@ -1,4 +1,4 @@
-"""Networks whose propensities change only at jumps, under any of the built-in couplings."""
+"""Networks of any size whose propensities change only at jumps, under any of the built-in couplings."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from ...compiler.kernel import compiled, inlined
 from ...compiler.memory import scratch
-from ...compiler.operations import at, call, least, load, store
+from ...compiler.operations import at, call
 from ...compiler.values import Fixed
 from ...model.evaluate import Floats
 from ..batch import Batch, Fault, Records, Stoichiometry, fail
@@ -18,11 +18,8 @@ from ..observer import follow_level, follows_levels, sample_due, take_sample
 from ..problem import Problem
 from ..streams import Words, new_streams
 from ..walker import new_cursor, walk
-from .few import FewOnOneClock, FewOnOwnClocks
-from .many import ManyOnOneClock, ManyOnOwnClocks
+from .clocks import OneClock, OwnClocks
 from .tree import FAN, graph_of, tree_of, with_room
-
-_MOST_UNROLLED, _MOST_DENSE = 24, 8  # reactions, and species
 
 
 class Network(NamedTuple):
@@ -34,13 +31,11 @@ class Network(NamedTuple):
     paths: Fixed
     controlled: Fixed
     changed: Fixed
-    species: Fixed  # 1 where there are too many to update all at once
-    changes: Floats
     stoichiometry: Stoichiometry
     averaged: int
     constants: Floats
     values: Floats
-    clocks: Any  # from `few` or `many`
+    clocks: Any  # a `OneClock` or `OwnClocks`
 
     @inlined
     def begin(self) -> None:
@@ -80,11 +75,11 @@ class Direct(Engine):
             raise Unsuited("the model is not a plain reaction network")
         if problem.spike_variable >= 0:
             raise Unsuited("it finds no spikes")
-        self._own_clocks, self._tree = problem.clocks._law is Law.REACTION_CLOCKS, None
-        if count > _MOST_UNROLLED:
-            rates = tuple(reaction.propensity for reaction in system.reactions)
-            self._tree = tree_of(problem, graph_of(system, rates, problem.code.steady))
-        each = math.log(count, FAN) if self._tree else 0.3 + 0.03 * count
+        self._own_clocks, rates = (
+            problem.clocks._law is Law.REACTION_CLOCKS,
+            tuple(r.propensity for r in system.reactions),
+        )
+        self._tree, each = tree_of(problem, graph_of(system, rates, problem.code.steady)), math.log(count + FAN, FAN)
         self.iteration_cost = each * (
             0.5 + 0.5 * problem.paths + 0.4 * self._own_clocks + 0.2 * bool(problem.controls.size)
         )
@@ -93,19 +88,13 @@ class Direct(Engine):
         return walk(self._walker(batch, new_cursor()))
 
     def _clocks(self, batch: Batch, cursor: Records, streams: Words) -> Any:
-        problem, count = self.problem, len(self.problem.system.reactions)
-        shared = batch, cursor, streams, Fixed(problem.controls.size > 0)
-        if self._tree and self._own_clocks:
-            return ManyOnOwnClocks(*shared, with_room(self._tree, math.inf), scratch(count), scratch(count))
-        if self._tree:
-            return ManyOnOneClock(*shared, with_room(self._tree), scratch(1), scratch(count))
-        width, function = Fixed(4 * math.ceil(count / 4)), problem.code.program.address("rates")  # few compilations
-        spaces = scratch((batch.paths, width)), scratch(len(problem.averaged)), scratch(width), scratch(width)
-        kind = FewOnOwnClocks if self._own_clocks else FewOnOneClock
-        return kind(*shared, Fixed(batch.paths), width, function, problem.constants, *spaces)
+        count, shared = len(self._tree.laws), (batch, cursor, streams, Fixed(self.problem.controls.size > 0))
+        if self._own_clocks:
+            return OwnClocks(*shared, with_room(self._tree, math.inf), scratch(count), scratch(count))
+        return OneClock(*shared, with_room(self._tree), scratch(1), scratch(count))
 
     def _walker(self, batch: Batch, cursor: Records) -> Network:
-        problem, species = self.problem, len(self.problem.system.species)
+        problem = self.problem
         streams = new_streams(len(problem.system.reactions) if self._own_clocks else 2)
         return Network(
             batch=batch,
@@ -114,8 +103,6 @@ class Direct(Engine):
             paths=Fixed(batch.paths),
             controlled=Fixed(problem.controls.size > 0),
             changed=Fixed(problem.stoichiometry.variable.shape[1]),
-            species=Fixed(species if species <= _MOST_DENSE else 1),
-            changes=problem.changes if species <= _MOST_DENSE else scratch((0, 0)),
             stoichiometry=problem.stoichiometry,
             averaged=problem.code.program.address_if_needed("averaged"),
             constants=problem.constants,
@@ -131,11 +118,6 @@ def _jump(network: Network, path: int, k: int) -> bool:
     batch.observed.tally[row].jumps += 1
     if network.controlled:
         batch.martingales.pending[path, k] += 1.0
-    if network.species > 1:  # a store to a fixed address never makes the processor guess
-        counts = load(state, network.species) + load(at(network.changes, k), network.species)
-        if least(counts) >= 0.0:
-            store(state, counts)
-            return True
     for i in range(network.changed):
         state[change.variable[k, i]] += change.amount[k, i]
         if state[change.variable[k, i]] < 0.0:

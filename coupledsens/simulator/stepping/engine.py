@@ -6,6 +6,7 @@ staggering is accurate to second order. No path's numbers depend on its lane or 
 
 from __future__ import annotations
 
+import math
 from typing import ClassVar
 
 import numpy as np
@@ -44,6 +45,7 @@ class Stepped(Engine):
                 if node.op == "eq" and node.names & set(system.species):
                     raise InputError(f"a time step can leap over the count that event {event.name!r} waits for; use >=")
         self.lanes = 16 if system.is_noisy or problem.paths > 4 else 4
+        self.full_batch = 1 if problem.paths > 2 * self.lanes else self.lanes // math.gcd(self.lanes, problem.paths)
         self._tables = tables = Tables(problem, self.lanes)
         sizes = [0.1 + 0.02 * len(s.edges) + 0.05 * (len(s.reactions) + len(s.groups)) for s in tables.schemes]
         self.iteration_cost = problem.paths * float(np.take(sizes, tables.kind_of).sum())

@@ -1,4 +1,9 @@
-"""The clocks of a large network, on a tree. They have the methods of those in `few`."""
+"""A network's clocks, on a tree.
+
+`renew` and `after` find the propensities, and are False if one is invalid. `run` passes time, and gives the reaction
+that ticks, or -1, with a height: it fires in each path whose propensity is above that. One clock runs at the sum of the
+paths' highest propensities, which gives the split coupling.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +19,7 @@ from ..streams import Words, exponential, uniform
 from .tree import FAN, Tree, choose, propensity, refresh, refresh_all
 
 
-class _Many(NamedTuple):
+class _OnTree(NamedTuple):
     batch: Batch
     cursor: Records
     streams: Words
@@ -49,7 +54,7 @@ class _Many(NamedTuple):
         return highest, valid
 
 
-class ManyOnOneClock(_Many):
+class OneClock(_OnTree):
     """Algorithm 2, on a tree of sums."""
 
     @inlined
@@ -83,7 +88,7 @@ class ManyOnOneClock(_Many):
         return k, uniform(self.streams, 1) * tree.nodes[k] if tree.paths > 1 else -1.0
 
 
-class ManyOnOwnClocks(_Many):
+class OwnClocks(_OnTree):
     """Algorithm 1, for one path, on a tree of the soonest times at which clocks tick."""
 
     @inlined

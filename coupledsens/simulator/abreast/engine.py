@@ -1,0 +1,91 @@
+"""Which problems run abreast, and their tables."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+
+from ...compiler.memory import in_lanes, scratch
+from ...compiler.program import Program
+from ...compiler.values import Fixed
+from ...model.expression import Expr, name
+from ..batch import Batch
+from ..clocks import Law
+from ..engine import Engine, Unsuited
+from ..membrane.analysis import analyse
+from ..membrane.thinning import enclosure_of
+from ..problem import Problem
+from .herd import LANES, SEAT, Herd
+from .jumps import run_abreast
+
+_MOST_REACTIONS = 48  # each is computed at every jump
+_MOST_SLACK, _MOST_FOLDS = 1.25, 150  # beyond these, the bound is too loose; the second is over the voltage's range
+
+Formulas = tuple[Expr, ...]
+
+
+@functools.lru_cache(maxsize=64)
+def _program(variables: tuple[str, ...], line: Formulas, rates: Formulas, gatings: Formulas) -> Program:
+    return Program(variables, 1, {"rates": (line, rates), "gatings": (gatings, [])})
+
+
+class Abreast(Engine):
+    name, laws, full_batch = "abreast", tuple(Law), LANES
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        system, self._own_clocks = problem.system, problem.clocks._law is Law.REACTION_CLOCKS
+        if not 0 < len(system.reactions) <= _MOST_REACTIONS or system.events or problem.follows_levels:
+            raise Unsuited("the model has events or many reactions, or an output follows a level")
+        self._program, self._gatings, self._slack, self._steepness = problem.code.program, 0, 1.0, 0.0
+        if system.derivatives or problem.code.moves_between_jumps:
+            self._read_membrane()
+        elif problem.spike_variable >= 0:
+            raise Unsuited("it finds no spikes of a count")
+        self._constants = self._program.constants(problem.parameter_sets, problem.middles)
+        each = 0.06 + 0.006 * len(system.reactions) * (1 + self._own_clocks + bool(problem.controls.size))
+        self.iteration_cost = problem.paths * (each + 0.04 * self._gatings)
+
+    def _read_membrane(self) -> None:
+        problem = self.problem
+        if problem.clocks._law not in (Law.ANY, Law.SPLIT) or problem.controls.size or problem.averaged:
+            raise Unsuited("it thins a membrane, with no averages or control variates")
+        analysis = analyse(problem)
+        if analysis.curves:
+            raise Unsuited(f"the derivative of {analysis.voltage} is not linear in it")
+        with np.errstate(all="ignore"):
+            low, high = np.log(enclosure_of(analysis)).transpose(2, 0, 1, 3)
+            step = abs(np.diff(high, axis=1)).max()
+            self._slack = float(np.exp((high - low).max() + step))
+        self._steepness = float(step / analysis.membrane.bin_width)
+        if not (self._slack < _MOST_SLACK and step * high.shape[1] < _MOST_FOLDS):
+            raise Unsuited("a rate reaches 0, or is too steep")
+        gatings = {law.gating: name(f"#{i}") for i, law in enumerate(analysis.laws)}
+        rates = tuple(law.coefficient * law.amount * gatings[law.gating] for law in analysis.laws)
+        variables = (*problem.system.variables, *(own.name for own in gatings.values()))
+        self._program, self._gatings = _program(variables, analysis.line, rates, tuple(gatings)), len(gatings)
+
+    def simulate(self, batch: Batch) -> float:
+        problem, paths, reactions = self.problem, batch.paths, len(self.problem.system.reactions)
+        clocks, averaged = reactions if self._own_clocks else 1, len(problem.averaged)
+        widths = batch.state.shape[1] + self._gatings, self._constants.shape[2], max(averaged, 2), reactions, 3
+        herd = Herd(
+            batch,
+            Fixed(paths),
+            Fixed(problem.stoichiometry.variable.shape[1]),
+            Fixed(self._own_clocks),
+            problem.stoichiometry,
+            self._program.address("rates", LANES),
+            self._program.address("gatings", LANES) if self._gatings else 0,
+            Fixed(self._gatings > 0),
+            self._slack,
+            self._steepness,
+            self._constants,
+            scratch(LANES + 1, SEAT),
+            in_lanes((5,), LANES),
+            *(in_lanes((paths, width), LANES) for width in (*widths, averaged, batch.martingales.pending.shape[1])),
+            in_lanes((clocks,), LANES),
+            in_lanes((clocks + 1,), LANES, np.uint64),
+        )
+        return run_abreast(herd)
