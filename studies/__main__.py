@@ -14,7 +14,9 @@ STUDIES = (
     "control_variates",
     "coverage",
     "many_channels",
+    "multilevel",
     "axon",
+    "tutorials",
     "index",
 )
 ROOT = Path(__file__).parents[1]

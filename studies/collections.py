@@ -9,6 +9,7 @@ from pathlib import Path
 
 import click
 import numpy as np
+from tqdm import tqdm
 
 import coupledsens as cs
 
@@ -102,7 +103,7 @@ def biomodels_rows(folder, most):
     total, files = sample(
         [min(own.glob("*.xml"), key=_is_no_sbml) for own in folder.glob("BIOMD0*") if [*own.glob("*.xml")]], most
     )
-    outcomes = [biomodel(file) for file in files]
+    outcomes = [biomodel(file) for file in tqdm(files, mininterval=30)]
     yield row("Curated BioModels: it loads", total, [RUNS if loads else words for loads, words in outcomes])
     loaded = [words for loads, words in outcomes if loads]
     yield row("Those that load: a stochastic derivative by `--method auto`", len(loaded), loaded)

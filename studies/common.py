@@ -9,7 +9,8 @@ from pathlib import Path
 import coupledsens as cs
 
 # Okabe and Ito's colours, as in the package's reports.
-COLOURS = {"independent": "#555555", "crn": "#E69F00", "crp": "#009E73", "cfd": "#0072B2", "aligned": "#D55E00"}
+COLOURS = {"independent": "#555555", "crn": "#E69F00", "crp": "#009E73", "cfd": "#0072B2"}
+PAPERS = ["independent", "crn", "crp", "cfd"]  # the couplings that the paper has
 BLUE, RED, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#555555"
 
 

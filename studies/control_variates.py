@@ -4,7 +4,7 @@ import time
 
 import coupledsens as cs
 
-from .common import markdown, save
+from .common import PAPERS, markdown, save
 
 
 def gains(model, step, t_end, pairs):
@@ -12,6 +12,7 @@ def gains(model, step, t_end, pairs):
         model,
         ["firing_rate", "isi_variance"],
         "I_app",
+        couplers=PAPERS,
         step=step,
         t_end=t_end,
         replicates=pairs,

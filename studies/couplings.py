@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 import coupledsens as cs
 
-from .common import COLOURS, save
+from .common import COLOURS, PAPERS, save
 
 SPIKING = ["firing_rate", "isi_variance"]
 MORRIS_LECAR = {"I_app": 1, "g_K": 0.2, "C": 0.5, "N_K": 2}  # the steps
@@ -40,7 +40,8 @@ def main(folder, quick):
         size = {"t_end": t_end / 2, "replicates": 2} if quick else {"t_end": t_end, "replicates": pairs}
         parameters = list(steps)[: 1 if quick else None]
         options = {"step": {name: steps[name] for name in parameters}, "control_variates": False, "bias_check": False}
-        tables.append(cs.compare(model, outputs, parameters, **options, **size, seed=1).table.assign(case=label))
+        result = cs.compare(model, outputs, parameters, couplers=PAPERS, **options, **size, seed=1)
+        tables.append(result.table.assign(case=label))
     columns = [
         "case",
         "output",

@@ -76,7 +76,8 @@ Representations of Ion Channel Kinetics and Exact Stochastic Simulation of Neuro
 | --- | --- |
 | [Coverage](coverage.md) | How often the automatic mode's intervals hold the true derivative |
 | [Control variates](control-variates.md) | Their gain, the time to a 1% answer, and second derivatives |
-| [Many channels](many-channels.md) | Speed and error of time steps, shielding, Langevin and multilevel Monte Carlo |
+| [Many channels](many-channels.md) | Speed and error of time steps, shielding and Langevin |
+| [Multilevel](multilevel.md) | Where multilevel Monte Carlo pays |
 | [Axon](axon.md) | How a spike's jitter depends on diameter and channel densities |
 | [Collections](collections.md) | How much of BioModels, NeuroML and ModelDB runs |
 

@@ -22,7 +22,7 @@ from ..model.description import section
 from ..model.evaluate import tabulate
 from ..replicates.job import parts_of
 from ..replicates.outlook import duration
-from ..replicates.runner import Runner
+from ..replicates.runner import OutOfTime, Runner
 from ..simulator.batch import NO_CONTROLS
 from .differences import couplers_of
 from .options import Arguments, as_model
@@ -61,7 +61,10 @@ def planned(command: str, arguments: Arguments, stencils: Stencils, default_repl
     try:
         stepped = with_method("stepped")
         runner, limit = Runner(exact.workers.jobs), exact.goal.time_limit or _DEFAULT_LIMIT
+        runner.deadline = time.monotonic() + limit / 2
         expected = _exact_seconds(runner, exact, stepped, stencils, limit)
+    except OutOfTime:
+        return replace(stepped, notes=("the method is stepped, as even a few trial paths took half of the time limit",))
     except (InputError, RunError) as error:
         return with_method("exact", f"time steps cannot run: {error}")
     plan, verdict = (exact, "within") if expected <= limit else (stepped, "more than")

@@ -37,6 +37,7 @@ def rounded_to(value: float, error: float) -> str:
 
 
 def span(low: float, high: float, error: float) -> str:
+    error = error or (high - low) / 4
     return "-" if math.isnan(low) or low == high else f"{rounded_to(low, error)} to {rounded_to(high, error)}"
 
 

@@ -44,7 +44,7 @@ class Abreast(Engine):
         elif problem.spike_variable >= 0:
             raise Unsuited("it finds no spikes of a count")
         self._constants = self._program.constants(problem.parameter_sets, problem.middles)
-        each = 0.06 + 0.006 * len(system.reactions) * (1 + self._own_clocks + bool(problem.controls.size))
+        each = 0.1 + 0.006 * len(system.reactions) * (1 + self._own_clocks + bool(problem.controls.size))
         self.iteration_cost = problem.paths * (each + 0.04 * self._gatings)
 
     def _read_membrane(self) -> None:
@@ -83,7 +83,7 @@ class Abreast(Engine):
             self._steepness,
             self._constants,
             scratch(LANES + 1, SEAT),
-            in_lanes((5,), LANES),
+            in_lanes((7,), LANES),
             *(in_lanes((paths, width), LANES) for width in (*widths, averaged, batch.martingales.pending.shape[1])),
             in_lanes((clocks,), LANES),
             in_lanes((clocks + 1,), LANES, np.uint64),

@@ -18,7 +18,7 @@ from ..streams import Words, seed_word
 
 LANES = 8
 SEAT = np.dtype([(field, "i8") for field in ("replicate", "epoch", "patrols")] + [("patrolled_at", "f8")])
-TIME, END, NEXT_SAMPLE, TAKEN, STEPS = range(5)  # rows of `clock`; TAKEN is 0 in a lane with no replicate
+TIME, END, NEXT_SAMPLE, TAKEN, STEPS, CHOICE, HEIGHT = range(7)  # rows of `clock`; TAKEN is 0 in an idle lane
 DRIVE, LEAK = range(2)  # a membrane's rows of `flow`
 THRESHOLD, REARM, JUMPS = range(3)  # rows of `tally`
 

@@ -7,14 +7,18 @@ paths a reaction has the highest of their propensities, and fires in those that 
 
 from __future__ import annotations
 
+import math
+
 from ...compiler.kernel import Kernel, inlined
 from ...compiler.lane_primitives import exprel, usual_log
 from ...compiler.operations import Lanes, any_lane, at, call, from_bits, select, spread
 from ..batch import PATROL
 from ..streams import GOLDEN, scramble
 from .herd import (
+    CHOICE,
     DRIVE,
     END,
+    HEIGHT,
     JUMPS,
     LANES,
     LEAK,
@@ -152,12 +156,19 @@ def _relax(herd: Herd, path: int, elapsed: Lanes) -> None:
 
 
 @inlined
-def _fire(herd: Herd, path: int, k: int, fires: Lanes) -> None:
+def _fire(herd: Herd, fired: Lanes, height: Lanes) -> None:
+    """That reaction, or none for -1, in the paths whose propensity is above the height."""
     change = herd.stoichiometry
-    for i in range(herd.changed):
-        herd.state[path, change.variable[k, i]] += select(fires, change.amount[k, i], 0.0)
-    if herd.pending.shape[1]:
-        herd.pending[path, k] += select(fires, 1.0, 0.0)
+    herd.clock[CHOICE], herd.clock[HEIGHT] = max(fired, 0.0), select(fired < 0.0, math.inf, height)
+    for lane in range(LANES):
+        k = int(herd.clock[CHOICE, lane])
+        for path in range(herd.paths):
+            share = select(herd.clock[HEIGHT, lane] < herd.propensity[path, k, lane], 1.0, 0.0)
+            for i in range(herd.changed):
+                herd.state[path, change.variable[k, i], lane] += share * change.amount[k, i]
+            herd.tally[path, JUMPS, lane] += share
+            if herd.pending.shape[1]:
+                herd.pending[path, k, lane] += share
 
 
 @inlined
@@ -180,17 +191,12 @@ def _one_clock(herd: Herd, whole: Lanes) -> Lanes:
     if herd.membrane:
         _gatings(herd)
         _evaluate(herd)
-    height, below, fired = select(ticks, _uniform(herd.counters[1]) * whole, -1.0), spread(0.0, LANES), 0.0 * whole
+    height = select(ticks, _uniform(herd.counters[1]) * whole, math.inf)
+    passed = below = fired = spread(0.0, LANES)
     for k in range(herd.propensity.shape[1]):
-        reached = height >= below
-        for path in range(herd.paths):
-            fires = reached & (height < below + herd.propensity[path, k])
-            _fire(herd, path, k, fires)
-            if herd.paths > 1:
-                herd.tally[path, JUMPS] += select(fires, 1.0, 0.0)
-        below, fired = below + _highest(herd, k), select(reached, float(k), fired)
-    if herd.paths == 1:
-        herd.tally[0, JUMPS] += select(ticks & (height < below), 1.0, 0.0)
+        passed += _highest(herd, k)
+        below, fired = select(passed <= height, passed, below), select(passed <= height, fired + 1.0, fired)
+    _fire(herd, select(height < passed, fired, -1.0), height - below)
     return fired
 
 
@@ -209,6 +215,5 @@ def _own_clocks(herd: Herd) -> Lanes:
     for k in range(len(herd.remaining)):
         left = max(herd.remaining[k] - elapsed * herd.propensity[0, k], 1e-300)  # a tie must still tick
         herd.remaining[k] = select(fired == float(k), fresh, left)
-        _fire(herd, 0, k, fired == float(k))
-    herd.tally[0, JUMPS] += select(ticks, 1.0, 0.0)
+    _fire(herd, fired, spread(0.0, LANES))
     return fired
