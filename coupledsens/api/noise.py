@@ -112,7 +112,7 @@ def _variance(output: Output) -> Functional:
 
 
 def _rows(session: Session, shares: Shares, output: int) -> list[Row]:
-    design, rows = shares.design, []
+    design, rows = shares.design, list[Row]()
     whole = mean_row(shares.runs[design.channels], output)
     for channel in design.channels:
         left = shares.kept(design.without(channel), output)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from ..model.channels import Channel
 from ..model.description import Model, system_of
 from ..model.evaluate import tabulate
@@ -92,7 +94,7 @@ def _count(model: Model, channel: Channel) -> str:
 
 
 def _start(entry: Document) -> str:
-    given = entry.get("initial_shares", entry.get("initial", "equilibrium"))
+    given: Any = entry.get("initial_shares", entry.get("initial", "equilibrium"))
     return given if isinstance(given, str) else _assignments(given)
 
 

@@ -26,7 +26,7 @@ def reaction(law, reversible="false", local=""):
 
 @pytest.fixture
 def load(tmp_path):
-    def from_parts(rest, functions=""):
+    def from_parts(rest, functions="", **options):
         (path := tmp_path / "model.xml").write_text(f"""<?xml version="1.0" encoding="UTF-8"?>
 <sbml xmlns="http://www.sbml.org/sbml/level2/version4" level="2" version="4"><model id="m">{functions}
 <listOfCompartments><compartment id="cell" size="2"/></listOfCompartments>
@@ -34,7 +34,7 @@ def load(tmp_path):
 <species id="B" compartment="cell" initialAmount="0"/></listOfSpecies>
 <listOfParameters><parameter id="k" value="1"/><parameter id="t" value="0" constant="false"/></listOfParameters>
 {rest}</model></sbml>""")
-        return cs.load_model(path)
+        return cs.load_model(path, **options)
 
     return from_parts
 
@@ -133,3 +133,18 @@ def test_a_missing_extra_names_its_command(load, monkeypatch):
     monkeypatch.setitem(sys.modules, "libsbml", None)
     with pytest.raises(cs.InputError, match="pip install python-libsbml"):
         load(part)
+
+
+def test_molecules_per_unit_scales_counts_and_keeps_the_mean(load):
+    """The concentration falls as 30 / (1 + 30 t), in a compartment of size 2."""
+    model = load(reaction("cell * k * A^2"), molecules_per_unit=1000.001)
+    assert any("from 60000.1 to 60000" in note for note in model.to_dict()["notes"])
+    assert_estimates(cs.simulate(model, "final(A)", t_end=0.1, replicates=40, seed=1), 2000 * 7.5, power=0.002)
+
+
+def test_a_rate_that_does_not_split_can_run_by_its_sign(load):
+    law = reaction("tanh(A - B)", reversible="true")
+    with pytest.raises(cs.InputError, match="--split-by-sign"):
+        load(law)
+    result = cs.simulate(load(law, split_by_sign=True), "final(A)", t_end=200, seed=1)
+    assert (result.samples["final(A)"] == 30).all() and any("lowers the noise" in note for note in result.notes)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import coupledsens as cs
-from tests.helpers import start
+from tests.helpers import quietly, start
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -130,3 +130,14 @@ def test_the_result_of_release_0_1_opens_whole():
     assert "Variance against step" in result.to_html()
     with pytest.raises(cs.InputError, match="damaged"):
         cs.load_result(FIXTURES / "cell.nml")
+
+
+@quietly
+def test_a_langevin_checkpoint_of_release_0_1_resumes_and_says_so(tmp_path):
+    folder = shutil.copytree(FIXTURES / "checkpoint-1-langevin", tmp_path / "copy")
+    stored = np.concatenate([np.load(path)["output0"][:, 0, 0] for path in batches(folder)])
+    result = cs.simulate(
+        "hodgkin-huxley", "final(V)", t_end=5, method="langevin", replicates=12, record=0, checkpoint=folder
+    )
+    assert list(result.samples["final(V)"][:8]) == list(stored)
+    assert any(note.startswith("coupledsens 0.1.0 computed the stored batches") for note in result.notes)

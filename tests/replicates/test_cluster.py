@@ -1,3 +1,4 @@
+import os
 import socket
 import subprocess
 import sys
@@ -28,7 +29,7 @@ def workers(address, tmp_path):
     try:
         with Client(address, timeout=90, set_as_default=False) as client:
             client.wait_for_workers(2, timeout=90)
-        yield processes[1:]
+        yield processes
     finally:
         for process in processes:
             process.kill()
@@ -47,12 +48,38 @@ def test_a_cluster_gives_the_local_numbers_even_when_a_worker_is_killed(address,
         deadline = time.monotonic() + 120
         while len(list(tmp_path.glob("stored/*/*.npz"))) < 15 and time.monotonic() < deadline:
             time.sleep(0.005)
-        workers[0].kill()
+        workers[1].kill()
 
     (killer := threading.Thread(target=kill_half_way)).start()
     remote = cs.sensitivity(model, scheduler=address, checkpoint=tmp_path / "stored", **options)
-    assert not killer.is_alive() and workers[0].wait() == -9
+    assert not killer.is_alive() and workers[1].wait() == -9
     assert remote.samples.equals(local.samples)
+
+
+def test_a_late_worker_gets_work_and_the_loss_of_the_scheduler_is_one_line(address, workers, tmp_path):
+    def process_id(path):
+        time.sleep(0.01)
+        (tmp_path / f"seen-{os.getpid()}").touch()
+        return 0.0
+
+    def join_late_then_end_the_scheduler():
+        while not list(tmp_path.glob("stored/*/*.npz")) and not over.wait(0.05):
+            pass
+        workers.append(subprocess.Popen(workers[1].args, cwd=tmp_path, stderr=subprocess.DEVNULL))
+        while not (tmp_path / f"seen-{workers[-1].pid}").exists() and not over.wait(0.05):
+            pass
+        workers[0].kill()
+
+    over, helper = threading.Event(), threading.Thread(target=join_late_then_end_the_scheduler)
+    helper.start()
+    options = {"replicates": 20_000, "batch_size": 8, "scheduler": address, "checkpoint": tmp_path / "stored"}
+    try:
+        with pytest.raises(cs.RunError, match=r"^[^\n]*stopped answering; any checkpoint is intact$"):
+            cs.simulate("birth-death", cs.PathFunction(process_id, times=0), record=0, **options)
+    finally:
+        over.set()
+        helper.join()
+    assert len(list(tmp_path.glob("seen-*"))) == 3 and not (tmp_path / f"seen-{os.getpid()}").exists()
 
 
 def test_an_unreachable_scheduler_is_named(address):

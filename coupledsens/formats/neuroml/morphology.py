@@ -80,7 +80,7 @@ class Shape:
             raise InputError(
                 f"the inhomogeneous parameter {identifier!r} must be defined, as the path length from the root"
             )
-        (group, element), starts = found[0], {}
+        (group, element), starts = found[0], dict[str, float]()
         for label in self.segments.order:
             parent, fraction = self.segments.parent_of(label)
             starts[label] = starts[parent] + fraction * self._span(parent) if parent else 0.0

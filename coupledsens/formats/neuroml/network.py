@@ -41,7 +41,7 @@ def find_setup(library: Library) -> Setup:
     if targets := library.root.all("Target"):
         simulation = library.component(targets[0], "component")
         columns = [column["quantity"] for file in simulation.all("OutputFile") for column in file.all("OutputColumn")]
-        recorded = [found[1] for path in columns if (found := re.search(r"/\d+/[^/]+/(\d+)/", path))]
+        recorded = [match[1] for path in columns if (match := re.search(r"/\d+/[^/]+/(\d+)/", path))]
         setup = _of_target(library, library.component(simulation, "target"))
         return setup._replace(
             duration=library.quantity(simulation, "length", "time"), recorded=tuple(dict.fromkeys(recorded))

@@ -277,9 +277,9 @@ class _Cell:
         self._notes += [f"{', '.join(sorted(self._left_out))}: left out, as asked"] * bool(self._left_out)
         sections = self._draft.sections
         flowing = {label: {"initial": a, "derivative": b} for label, (a, b) in self._variables.items()}
-        for key, entries in (("expressions", self._formulas), ("continuous", flowing), ("channels", self._channels)):
-            settled = self._settled(self._used(entries) if key == "expressions" else entries)
-            sections[key].update(settled)
+        parts = {"expressions": self._used(self._formulas), "continuous": flowing, "channels": self._channels}
+        for key, entries in self._settled(parts).items():
+            sections[key].update(entries)
         if not self._tree.is_single:
             resistivity = self._field("Ra", [segment.sec.Ra for segment in self._tree.segments], "ohm cm")
             sections["morphology"] = self._tree.morphology(self._settled(resistivity))

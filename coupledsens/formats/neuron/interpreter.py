@@ -62,7 +62,7 @@ class Interpreter:
         self.steps: list[Step] = []
         self.conserved: list[tuple[dict[str, int], Expr]] = []
         self.equations: list[Expr] = []  # of a LINEAR block; each is 0
-        self.solve: Callable[[Node], None] = lambda statement: self.call(statement.block_name.get_node_name(), [])
+        self.solve: Callable[[Node], object] = lambda statement: self.call(statement.block_name.get_node_name(), [])
 
     def read(self, label: str) -> Expr:
         return self.values[label] if label in self.values else self._outside(label)

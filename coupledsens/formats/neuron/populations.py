@@ -133,7 +133,10 @@ def _scheme(
     if not mechanism.is_steady_at_start:
         entry |= _start(mechanism, equations, probe, notes)
     everyone = total(name(f"{label}_{state}") for state in states)
-    shares = {((mechanism.symbol(state), 1),): name(f"{label}_{state}") / everyone for state in states} | {(): ONE}
+    shares: dict[Monomial, Expr] = {
+        ((mechanism.symbol(state), 1),): name(f"{label}_{state}") / everyone for state in states
+    }
+    shares[()] = ONE
     written = {
         current: name(f"{label}_fraction") * next(iter(terms.values()))
         if terms.keys() == weights.keys() and len({*terms.values()}) == 1

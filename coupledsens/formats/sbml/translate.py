@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Mapping
-from contextlib import AbstractContextManager
 from fractions import Fraction
-from typing import Any
 
 import libsbml
 
-from ...errors import InputError, at
+from ...errors import InputError
 from ...model.evaluate import tabulate
 from ...model.expression import ONE, TIME, ZERO, Expr, apply, name, number, substitute
 from ...model.parser import quoted
@@ -19,11 +17,9 @@ from ...model.printer import unparse
 from ...model.schema import Document
 from ...model.scope import in_dependency_order
 from ..xmltree import without_declaration
-from .mathml import RATE_OF, MathReader
 from .reversible import Splitter, by_sign
+from .symbols import Element, Symbols, place_of
 from .units import molecules_in_unit, scaling_advice, time_unit
-
-Element = Any
 
 _HARMLESS_PACKAGES = ("layout", "render", "groups", "l3v2extendedmath")
 
@@ -47,137 +43,13 @@ def translate(text: str, molecules_per_unit: float | None, split_by_sign: bool) 
     return _Translation(document.getModel(), molecules_per_unit, split_by_sign).sections()
 
 
-def _place(element: Element) -> AbstractContextManager[None]:
-    label = element.getId() or element.getMetaId()
-    return at(f"{element.getElementName()}{f' {label!r}' if label else ''} (line {element.getLine()})")
-
-
-class _Translation:
+class _Translation(Symbols):
     def __init__(self, model: Element, molecules: float | None, split_by_sign: bool) -> None:
-        self.molecules, self.split_by_sign = molecules, split_by_sign
+        super().__init__(model, molecules)
+        self.split_by_sign = split_by_sign
         self.fixed: set[str] = set()  # parameters whose values are built into stoichiometries
         self.by_sign: list[str] = []
         self.signed: list[str] = []
-        self.model, self.math = model, MathReader(model)
-        listed = [*model.getListOfCompartments(), *model.getListOfParameters(), *model.getListOfSpecies()]
-        self.quantities = {element.getId(): element for element in listed}
-        self.reactions = {reaction.getId(): reaction for reaction in model.getListOfReactions()}
-        self.taken = {"t", *self.quantities}
-        self.renamed = {"t": self._fresh("t")} if "t" in self.quantities else {}
-        self.parameters: dict[str, float] = {}
-        self.notes: list[str] = []
-        self._laws: dict[str, Expr | None] = {}
-        self.rules = {rule.getVariable(): rule for rule in model.getListOfRules() if not rule.isAlgebraic()}
-        self.initial_assignments = {entry.getSymbol(): entry for entry in model.getListOfInitialAssignments()}
-        self.assigned = {
-            a.getVariable(): a for event in model.getListOfEvents() for a in event.getListOfEventAssignments()
-        }
-        self.references = {
-            reference.getId(): reference
-            for reaction in self.reactions.values()
-            for reference in (*reaction.getListOfReactants(), *reaction.getListOfProducts())
-        }
-        self._refuse_unsupported(len(listed))
-
-    def _refuse_unsupported(self, listed: int) -> None:
-        if len(self.quantities) < listed:
-            raise InputError("two compartments, species or parameters have the same id")
-        ruled = Counter(rule.getVariable() for rule in self.model.getListOfRules())
-        for rule in self.model.getListOfRules():
-            with _place(rule):
-                if rule.isAlgebraic():
-                    raise InputError("algebraic rules cannot be simulated")
-                if ruled[rule.getVariable()] > 1:
-                    raise InputError("its variable has more than one rule")
-        for label, element in (self.rules | self.initial_assignments | self.assigned).items():
-            if label not in self.quantities:
-                with _place(element):
-                    raise InputError(
-                        "a stoichiometry must be a fixed number"
-                        if label in self.references
-                        else f"{label!r} is not defined"
-                    )
-        if self.model.getNumConstraints():
-            self.notes.append("the file's constraints are not checked; they do not change the dynamics")
-
-    def _fresh(self, label: str) -> str:
-        while label in self.taken:
-            label += "_"
-        self.taken.add(label)
-        return label
-
-    def _name(self, identifier: str) -> str:
-        return self.renamed.get(identifier, identifier)
-
-    def _size(self, identifier: str) -> Expr:
-        """What a quantity's value in formulas must be multiplied by to give what is stored."""
-        element = self.quantities[identifier]
-        if not isinstance(element, libsbml.Species):
-            return ONE
-        compartment, scale = self.model.getCompartment(element.getCompartment()), number(self.molecules or 1)
-        if element.getHasOnlySubstanceUnits() or (
-            compartment is not None and compartment.getSpatialDimensionsAsDouble() == 0
-        ):
-            return scale
-        return self._symbol(element.getCompartment()) * scale
-
-    def _symbol(self, identifier: str) -> Expr:
-        if identifier in self.quantities:
-            return name(self._name(identifier)) / self._size(identifier)
-        if identifier.startswith(RATE_OF):
-            return self._rate_of(identifier.removeprefix(RATE_OF))
-        if identifier in self.reactions:
-            return self._law(self.reactions[identifier])
-        if identifier in self.references:
-            return number(self._stoichiometry(self.references[identifier]))
-        raise InputError(f"{identifier!r} is not defined")
-
-    def _formula(self, element: Element) -> Expr:
-        with _place(element):
-            return self.math.convert(element.getMath(), self._symbol)
-
-    def _law(self, reaction: Element) -> Expr:
-        identifier, law = reaction.getId(), reaction.getKineticLaw()
-        if identifier not in self._laws:
-            if law is None:
-                raise InputError("it has no kinetic law")
-            self._laws[identifier], local = None, {}
-            for parameter in law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters():
-                if not parameter.isSetValue():
-                    raise InputError(f"the local parameter {parameter.getId()!r} has no value")
-                local[parameter.getId()] = name(self._fresh(f"{identifier}_{parameter.getId()}"))
-                self.parameters[local[parameter.getId()].name] = parameter.getValue()
-            self._laws[identifier] = self.math.convert(
-                law.getMath(),
-                lambda label: (
-                    local.get(label) or (ZERO if label.removeprefix(RATE_OF) in local else self._symbol(label))
-                ),
-            )
-        if (formula := self._laws[identifier]) is None:
-            raise InputError(f"the rate of {identifier!r} depends on itself")
-        return formula
-
-    def _given_value(self, identifier: str) -> Expr | None:
-        element = self.quantities[identifier]
-        if identifier in self.initial_assignments:
-            return self._formula(self.initial_assignments[identifier]) * self._size(identifier)
-        if isinstance(element, libsbml.Compartment):
-            if not element.isSetSize() and self.model.getLevel() == 2:
-                return ONE
-            return number(element.getSize()) if element.isSetSize() else None
-        if isinstance(element, libsbml.Parameter):
-            return number(element.getValue()) if element.isSetValue() else None
-        if element.isSetInitialConcentration():
-            return number(element.getInitialConcentration() * (self.molecules or 1)) * self._symbol(
-                element.getCompartment()
-            )
-        return number(element.getInitialAmount() * (self.molecules or 1)) if element.isSetInitialAmount() else None
-
-    def _is_count(self, identifier: str) -> bool:
-        """Species that reactions can change. Others may hold any amount."""
-        element = self.quantities[identifier]
-        free = isinstance(element, libsbml.Species) and not (element.getBoundaryCondition() or element.getConstant())
-        return free and identifier not in self.rules
 
     def sections(self) -> Document:
         starts, expressions, derivatives, species = {}, {}, {}, []
@@ -194,12 +66,12 @@ class _Translation:
             start = self._given_value(identifier)
             if start is None:  # an error only if something uses it
                 if rule is not None or identifier in self.assigned or identifier in reacting:
-                    with _place(element):
+                    with place_of(element):
                         raise InputError("it has no initial value")
                 continue
             if rule is not None:
                 if not self._size(identifier).names.isdisjoint(map(self._name, self.rules | self.assigned)):
-                    with _place(rule):
+                    with place_of(rule):
                         raise InputError(
                             "a rate rule for a concentration in a compartment of changing size cannot be simulated"
                         )
@@ -222,7 +94,7 @@ class _Translation:
             label: resolved[label] for label in starts if label not in (*expressions, *derivatives, *species)
         }
         for reaction in self.reactions.values():  # for their local parameters
-            with _place(reaction):
+            with place_of(reaction):
                 self._law(reaction)
         splitter = Splitter(self.parameters, expressions, species)
         reactions = [entry for reaction in self.reactions.values() for entry in self._reaction(reaction, splitter)]
@@ -254,36 +126,8 @@ class _Translation:
         for label in sorted(
             {label for formula in formulas for label in formula.names} - {"t", *starts, *self.parameters}
         ):
-            with _place(self.quantities.get(label, self.model)):
+            with place_of(self.quantities.get(label, self.model)):
                 raise InputError("a formula needs its value, and it has none")
-
-    def _stoichiometry(self, reference: Element) -> float:
-        value = reference.getStoichiometry()
-        if reference.isSetStoichiometryMath():
-            formula = self._formula(reference.getStoichiometryMath())
-            value = formula.value if formula.op == "number" else math.nan
-        if not 0 <= value < math.inf:
-            raise InputError(f"the stoichiometry of {reference.getSpecies()!r} must be a fixed number, not {value:g}")
-        return value
-
-    def _side(self, references: Element) -> dict[str, float]:
-        """By identifier."""
-        side: dict[str, float] = defaultdict(float)
-        for reference in references:
-            identifier = reference.getSpecies()
-            if not isinstance(self.quantities.get(identifier), libsbml.Species):
-                raise InputError(f"the species {identifier!r} is not defined")
-            if self._is_count(identifier):
-                side[identifier] += self._stoichiometry(reference)
-            elif not self.quantities[identifier].getBoundaryCondition():
-                raise InputError(
-                    f"it changes {identifier!r}, which is constant or set by a rule, and is not a boundary species"
-                )
-        return {identifier: n for identifier, n in side.items() if n}
-
-    def _conversion(self, identifier: str) -> Expr:
-        label = self.quantities[identifier].getConversionFactor() or self.model.getConversionFactor()
-        return self._symbol(label) if label else ONE
 
     def _whole_sides(self, reaction: Element) -> tuple[Counter[str], Counter[str], Expr]:
         """The reactants and products in whole molecules, and how many such steps one unit of its extent is."""
@@ -311,28 +155,8 @@ class _Translation:
         left, right = (Counter({self._name(x): round(n * parts) for x, n in side.items()}) for side in sides)
         return left, right, steps * number((self.molecules or 1) / parts)
 
-    def _rate_of(self, identifier: str) -> Expr:
-        if identifier not in self.quantities:
-            raise InputError(f"{identifier!r} is not defined")
-        if identifier in self.rules and self.rules[identifier].isRate():
-            return self._formula(self.rules[identifier])
-        if identifier in self.rules or self._size(identifier).names & set(map(self._name, self.rules)):
-            raise InputError(f"rateOf({identifier}) cannot be simulated, as a rule sets it or its compartment")
-        change = ZERO
-        for reaction in self.reactions.values() if self._is_count(identifier) else ():
-            left, right = (
-                self._side(side).get(identifier, 0)
-                for side in (reaction.getListOfReactants(), reaction.getListOfProducts())
-            )
-            if left != right:
-                change += number(right - left) * self._law(reaction)
-        if change is ZERO:
-            return ZERO
-        self.notes.append(f"rateOf({identifier}) is read as its mean rate of change, since its count jumps")
-        return change * self._conversion(identifier) * number(self.molecules or 1) / self._size(identifier)
-
     def _reaction(self, reaction: Element, splitter: Splitter) -> list[Document]:
-        with _place(reaction):
+        with place_of(reaction):
             if reaction.isSetFast() and reaction.getFast():
                 raise InputError("a fast reaction is an algebraic constraint, and cannot be simulated")
             (left, right, steps), law = self._whole_sides(reaction), self._law(reaction)
@@ -374,7 +198,7 @@ class _Translation:
     def _events(self, species: list[str]) -> list[Document]:
         ranked: list[tuple[float, Document]] = []
         for event in self.model.getListOfEvents():
-            with _place(event):
+            with place_of(event):
                 if event.isSetDelay() and self._formula(event.getDelay()) is not ZERO:
                     raise InputError("an event with a delay cannot be simulated")
                 priority = self._formula(event.getPriority()) if event.isSetPriority() else number(-1e300)

@@ -9,6 +9,7 @@ import numpy as np
 from ...compiler.memory import in_lanes, scratch
 from ...compiler.program import Program
 from ...compiler.values import Fixed
+from ...model.evaluate import Floats
 from ...model.expression import Expr, name
 from ..batch import Batch
 from ..clocks import Law
@@ -16,7 +17,7 @@ from ..engine import Engine, Unsuited
 from ..membrane.analysis import analyse
 from ..membrane.thinning import enclosure_of
 from ..problem import Problem
-from .herd import LANES, SEAT, Herd
+from .herd import HEIGHT, JUMPS, LANES, LEAK, SEAT, Herd
 from .jumps import run_abreast
 
 _MOST_REACTIONS = 48  # each is computed at every jump
@@ -69,23 +70,32 @@ class Abreast(Engine):
     def simulate(self, batch: Batch) -> float:
         problem, paths, reactions = self.problem, batch.paths, len(self.problem.system.reactions)
         clocks, averaged = reactions if self._own_clocks else 1, len(problem.averaged)
-        widths = batch.state.shape[1] + self._gatings, self._constants.shape[2], max(averaged, 2), reactions, 3
+
+        def by_path(width: int) -> Floats:
+            return in_lanes((paths, width), LANES)
+
         herd = Herd(
-            batch,
-            Fixed(paths),
-            Fixed(problem.stoichiometry.variable.shape[1]),
-            Fixed(self._own_clocks),
-            problem.stoichiometry,
-            self._program.address("rates", LANES),
-            self._program.address("gatings", LANES) if self._gatings else 0,
-            Fixed(self._gatings > 0),
-            self._slack,
-            self._steepness,
-            self._constants,
-            scratch(LANES + 1, SEAT),
-            in_lanes((7,), LANES),
-            *(in_lanes((paths, width), LANES) for width in (*widths, averaged, batch.martingales.pending.shape[1])),
-            in_lanes((clocks,), LANES),
-            in_lanes((clocks + 1,), LANES, np.uint64),
+            batch=batch,
+            paths=Fixed(paths),
+            changed=Fixed(problem.stoichiometry.variable.shape[1]),
+            own_clocks=Fixed(self._own_clocks),
+            stoichiometry=problem.stoichiometry,
+            rates=self._program.address("rates", LANES),
+            gatings=self._program.address("gatings", LANES) if self._gatings else 0,
+            membrane=Fixed(self._gatings > 0),
+            slack=self._slack,
+            steepness=self._steepness,
+            table=self._constants,
+            seats=scratch(LANES + 1, SEAT),
+            clock=in_lanes((HEIGHT + 1,), LANES),
+            state=by_path(batch.state.shape[1] + self._gatings),
+            constants=by_path(self._constants.shape[2]),
+            flow=by_path(max(averaged, LEAK + 1)),
+            propensity=by_path(reactions),
+            tally=by_path(JUMPS + 1),
+            integrals=by_path(averaged),
+            pending=by_path(batch.martingales.pending.shape[1]),
+            remaining=in_lanes((clocks,), LANES),
+            counters=in_lanes((clocks + 1,), LANES, np.uint64),
         )
         return run_abreast(herd)

@@ -106,7 +106,7 @@ class Tabulated(Engine):
         assert law is not None
         place = np.unique(membrane.reaction, return_index=True)[1].astype(np.uint32)
         remaining, spare, hazard = (scratch(membrane.reaction.shape) for _ in range(3))
-        clocks = _CLOCKS[law](place, remaining, spare, new_streams(self.problem.clocks.clocks(1, len(place)) + 1))
+        clocks: Any = _CLOCKS[law](place, remaining, spare, new_streams(self.problem.clocks.clocks(1, len(place)) + 1))
         patch = patch_of(membrane, Relaxation(), batch)
         return Tables(
             batch, cursor, clocks.streams, patch, clocks, self._cubics, self._steepness, self._longest, hazard

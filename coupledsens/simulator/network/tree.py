@@ -100,9 +100,19 @@ def tree_of(problem: Problem, graph: Graph) -> Tree:
     """With no room to work in yet."""
     (reactant, taken), nothing = np.array(graph.terms).reshape(-1, 2).T, np.zeros(0)
     tables = problem.steady(graph.coefficients), problem.steady(graph.constants)
-    shape = graph.leaves, graph.children, graph.affected, graph.bounds
     terms = graph.laws, reactant.astype(np.uint32), taken.astype(float)
-    return Tree(Fixed(problem.paths), *terms, *tables, *shape, nothing, nothing, nothing)
+    return Tree(
+        Fixed(problem.paths),
+        *terms,
+        *tables,
+        graph.leaves,
+        graph.children,
+        graph.affected,
+        graph.bounds,
+        nothing,
+        nothing,
+        nothing,
+    )
 
 
 def with_room(tree: Tree, padding: float = 0.0) -> Tree:
