@@ -25,12 +25,13 @@ CAUSES = {  # by words of the message
     "negative": "a count or a rate turns negative",
     "time limit": "no answer in the time limit",
     "whole number|not a count": "an amount that is not whole",
-    "integrated|unstable|became nan|became inf|is nan|is inf": "a value blows up or is undefined",
-    "not valid|line \\d": "errors in the file",
+    "be integrated|unstable|became nan|became inf|is nan|is inf": "a value blows up or is undefined",
     "no such file|cannot find|cannot read|not defined|unknown": "it refers to something that is missing",
     "no gate with kinetics": "a leak, with nothing to simulate",
     "no species|no parameters": "nothing to simulate or to vary",
+    "holds no <cell>": "an abstract cell, with no channels",
     "synap|network|population": "networks or synapses",
+    "not valid|well-formed|gives segment": "errors or gaps in the file",
 }
 
 
@@ -45,8 +46,9 @@ def derivative(model):
     sections = model.to_dict()
     laws = " ".join(str(entry["propensity"]) for entry in sections["reactions"]) + str(sections.get("expressions"))
     words = dict.fromkeys(re.findall(r"\w+", laws))
-    parameter = next((word for word in words if model.parameters.get(word)), "all")
-    options = {"t_end": 10, "method": "auto", "time_limit": 10, "replicates": 16, "bias_check": False, "jobs": 1}
+    sizes = re.findall(r"\w+", str(sections["species"].values()))
+    parameter = next((word for word in words if model.parameters.get(word) and word not in sizes), "all")
+    options = {"t_end": 10, "method": "auto", "time_limit": 20, "replicates": 16, "bias_check": False, "jobs": 1}
     output = f"final(`{next(iter(sections['species']))}`)"
     return cs.sensitivity(model, output, parameter, coupler="crn", seed=1, **options).table.estimate[0]
 
@@ -165,7 +167,7 @@ Written by `python -m studies.collections`. None of the files is part of this pr
 {markdown(["Collection", "Tried", "Share that runs", "Causes of the rest"], shares)}
 
 The files are evenly spaced in order of name. BioModels are from sys-bio/BiomodelsStore. Each runs for 10 units of its
-time, within 10 s, with `--molecules-per-unit` and `--split-by-sign` where a refusal suggests them. The NeuroML files
+time, within 20 s, with `--molecules-per-unit` and `--split-by-sign` where a refusal suggests them. The NeuroML files
 are from these repositories of Open Source Brain: {sources}.
 
 ## NEURON cells

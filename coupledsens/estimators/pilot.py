@@ -28,6 +28,7 @@ _RACE_WORK = 3e6  # for each coupling
 _WIDENING = 7  # its streams
 _SHARE = 0.08  # of the expected run, spent on looking for bias
 _FEW, _MANY = 2, 40  # a run this many times as long as the race is cheap; or worth a try of a wider step
+_REMOVED = "; its bias is removed by extrapolation"
 _MOST_CHANGES = 20  # of the step, in each direction
 
 
@@ -238,7 +239,10 @@ class Pilot:
         if attempt == 0 and need < _FEW and (smaller := narrower(roles, stencil)):
             stencil, why = smaller, "a wider one would save little"
             if self.goal.floors:  # the run itself is then the check
-                return self._extrapolating(design, stencil), [reason, f"the step is {_steps(stencil)}, as {why}"]
+                return self._extrapolating(design, stencil), [
+                    reason,
+                    f"the step is {_steps(stencil)}, as {why}{_REMOVED}",
+                ]
         if narrow := self._without_extrapolation(self._extrapolating(design, stencil)):
             why = "the paths stay aligned there; it leaves too little bias to remove"
             return narrow, [reason, f"the step is {_steps(narrow.stencil)}, as {why}"]
@@ -254,7 +258,7 @@ class Pilot:
                 stencil, why = smaller, "wider ones showed too much bias"
             design, reason = (design, reason) if stencil is first else self.race(stencil, attempt)
             design = self._extrapolating(design, stencil)
-        step = f"the step is {_steps(design.stencil)}, as {why}; extrapolation from it and its double removes the bias"
+        step = f"the step is {_steps(design.stencil)}, as {why}{_REMOVED}"
         return design, [reason, step]
 
     def _settle(self, stencil: Stencil) -> tuple[Design, list[str]]:

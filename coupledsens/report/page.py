@@ -22,6 +22,7 @@ from .text import (
     derivative_name,
     explanation,
     figure,
+    grouped_notes,
     headline,
     interval_heading,
     levels_table,
@@ -114,6 +115,7 @@ def _summary(result: Record) -> dict[str, Any]:
         "headline": headline(result),
         "cautions": cautions(result),
         "main_table": main_table(result),
+        "notes": grouped_notes(result),
         "explanation": " ".join(explanation(result)),
     }
 

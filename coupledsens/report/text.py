@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import re
 import textwrap
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -211,6 +212,20 @@ def headline(result: Record) -> str:
         f"seed {result.seed}",
     ]
     return f"{result.model.name}: {', '.join(parts)}"
+
+
+def grouped_notes(result: Record) -> list[str]:
+    """With many parameters, what the pilot says of several stands once."""
+    varied = set(result.table.get("parameter", ())) if result.command == "sensitivity" else set()
+    subjects: dict[str, list[str]] = {}
+    for note in result.notes:
+        subject, _, words = note.partition(": ")
+        if len(varied) > 2 and subject in varied:
+            words = re.sub(r" \(against it.*", "", re.sub(r"^the step is \S+,", "the step is the one shown,", words))
+            subjects.setdefault(words, []).append(subject)
+        else:
+            subjects[note] = []
+    return [f"{', '.join(own)}: {words}" if own else words for words, own in subjects.items()]
 
 
 def cautions(result: Record) -> list[str]:

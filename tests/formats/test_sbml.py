@@ -148,3 +148,8 @@ def test_a_rate_that_does_not_split_can_run_by_its_sign(load):
         load(law)
     result = cs.simulate(load(law, split_by_sign=True), "final(A)", t_end=200, seed=1)
     assert (result.samples["final(A)"] == 30).all() and any("lowers the noise" in note for note in result.notes)
+
+
+def test_a_scaled_rate_waits_for_its_reactant(load):
+    result = cs.simulate(load(reaction("k"), molecules_per_unit=2), "final(A)", t_end=200, seed=1)
+    assert result.table["mean"][0] == 0 and any("too few of their reactants" in note for note in result.notes)

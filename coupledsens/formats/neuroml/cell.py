@@ -108,7 +108,13 @@ class _Cell:
         capacitance = self._everywhere(
             "specificCapacitance", lambda end, e: builder.parameter(f"C_m{end}", e, "value", "specificCapacitance")
         )
-        start = self._everywhere("initMembPotential", lambda _, e: number(self.library.quantity(e, "value", "voltage")))
+        if any(element.tag == "initMembPotential" for element in self.placed):
+            start = self._everywhere(
+                "initMembPotential", lambda _, e: number(self.library.quantity(e, "value", "voltage"))
+            )
+        else:
+            start = builder.plain_parameter("V_start", -65, "mV")
+            builder.sections["notes"].append("the file gives no initial voltage, so the parameter `V_start` is -65 mV")
         builder.variable("V", start, ZERO)  # first among the variables; its derivative follows
         by_ion, alike = defaultdict(list), defaultdict(list)
         for density in self._present(*_CURRENTS):  # in a tree, a channel's kinetics stand once for all of its regions

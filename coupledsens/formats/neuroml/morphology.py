@@ -84,7 +84,7 @@ class Shape:
         for label in self.segments.order:
             parent, fraction = self.segments.parent_of(label)
             starts[label] = starts[parent] + fraction * self._span(parent) if parent else 0.0
-        members = self.segments.members(group)
+        members = self.segments.members(group) or self.segments.order  # nothing reads it in an empty group
         near, far = min(starts[m] for m in members), max(starts[m] + self._span(m) for m in members)
         value, origin = name("distance") if self.is_tree else number(far / 2), near
         for proximal in element.all("proximal"):

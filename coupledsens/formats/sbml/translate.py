@@ -50,6 +50,7 @@ class _Translation(Symbols):
         self.fixed: set[str] = set()  # parameters whose values are built into stoichiometries
         self.by_sign: list[str] = []
         self.signed: list[str] = []
+        self.guarded: dict[str, None] = {}
 
     def sections(self) -> Document:
         starts, expressions, derivatives, species = {}, {}, {}, []
@@ -178,10 +179,18 @@ class _Translation(Symbols):
             {
                 "name": label,
                 "equation": f"{_written(before)} -> {_written(after)}".strip(),
-                "propensity": unparse(steps * rate),
+                "propensity": unparse(self._guarded(label, steps * rate, before - after)),
             }
             for label, before, after, rate in directions
         ]
+
+    def _guarded(self, reaction: str, rate: Expr, used: Counter[str]) -> Expr:
+        """A law for concentrations may ask for molecules that are not there. The guard has no jump, for mean fields."""
+        for label, count in used.items() if self.molecules is not None else ():
+            if count > 1 or substitute(rate, {label: ZERO}) is not ZERO:
+                rate *= apply("min", apply("max", name(label) - number(count - 1), ZERO), ONE)
+                self.guarded[reaction] = None
+        return rate
 
     def _sign_notes(self) -> list[str]:
         def listed(labels: list[str]) -> str:
@@ -189,9 +198,10 @@ class _Translation(Symbols):
 
         split = "are split into their positive and negative parts, which keeps the mean and lowers the noise"
         signed = "are negative in some states; should a path reach one, give --split-by-sign"
+        guarded = "are 0 while too few of their reactants are left"
         return [
             f"the rates of {listed(labels)} {words}"
-            for labels, words in ((self.by_sign, split), (self.signed, signed))
+            for labels, words in ((self.by_sign, split), (self.signed, signed), ([*self.guarded], guarded))
             if labels
         ]
 
