@@ -153,8 +153,7 @@ def _rows(session: Session, indices: Indices, output: int) -> list[Row]:
 
 def _samples(indices: Indices) -> pd.DataFrame:
     """Each replicate's first point, and its outputs there."""
-    draws, outputs = indices.design.job.draws, indices.design.experiment.outputs
-    assert draws is not None
+    draws, outputs = indices.design.draws, indices.design.experiment.outputs
     table = pd.DataFrame([draws.points(replicate)[0] for replicate in indices.samples.replicates])
     values = {output.name: indices.samples[f"output{i}"][:, 0, 0] for i, output in enumerate(outputs)}
     return table.assign(**values).rename_axis("replicate")

@@ -24,6 +24,7 @@ from .rounds import COARSE, FINE, Jobs, Outcome, Question, time_step_jobs
 from .statistics import Interval, interval
 
 _SCRAMBLES = 64  # independent copies of the Sobol sequence; their scatter gives the intervals
+_FOLDS = 8
 _BLOCK = 64  # points of one that are made at a time
 
 
@@ -52,12 +53,15 @@ class SobolDraws:
     seed: int
     trials: int
 
-    def points(self, replicate: int) -> list[dict[str, float]]:
+    def uniforms(self, replicate: int) -> Floats:
+        """Of A and of B."""
         index, scramble = divmod(replicate, _SCRAMBLES)
-        uniforms = _uniforms(self.seed, 2 * len(self.ranges), scramble, index // _BLOCK)[index % _BLOCK]
+        return _uniforms(self.seed, 2 * len(self.ranges), scramble, index // _BLOCK)[index % _BLOCK].reshape(2, -1)
+
+    def points(self, replicate: int) -> list[dict[str, float]]:
         a, b = (
             {label: own.value(float(u)) for (label, own), u in zip(self.ranges.items(), half, strict=True)}
-            for half in uniforms.reshape(2, -1)
+            for half in self.uniforms(replicate)
         )
         return [a, b, *(a | {label: b[label]} for label in self.ranges)]
 
@@ -73,9 +77,12 @@ class SobolDesign(Question["Indices"]):
         return "the indices"
 
     @functools.cached_property
+    def draws(self) -> SobolDraws:
+        return SobolDraws(self.ranges, self.experiment.seed, 1 if self.experiment.deterministic else 2)
+
+    @functools.cached_property
     def job(self) -> Job:
-        draws = SobolDraws(self.ranges, self.experiment.seed, 1 if self.experiment.deterministic else 2)
-        return self.experiment.job(draws.points(0), self.coupler, Purpose.MAIN, draws=draws)
+        return self.experiment.job(self.draws.points(0), self.coupler, Purpose.MAIN, draws=self.draws)
 
     def jobs(self, count: int) -> Jobs:
         return time_step_jobs(self.experiment, self.job, count) | {"": (self.job, count)}
@@ -105,6 +112,20 @@ def _terms(values: Floats, parameters: int) -> Terms:
     return Terms(first_order, moved[1:] * moved_again[1:] / 2, whole, ((one - other) ** 2).mean(axis=0) / 2)
 
 
+def _linear_errors(values: Floats, uniforms: Floats) -> list[Floats]:
+    """The first three `Terms` of a linear fit, less their known means. Each replicate's fit is to the others."""
+    parameters, (a, b) = uniforms.shape[2], uniforms.transpose(1, 2, 0) - 0.5
+    points = values.reshape(len(values), -1, parameters + 2).mean(axis=1).T
+    products, squares = (points[2:] - points[0]) * (b - a), (b - a) ** 2
+    folds = np.arange(len(values)) % _FOLDS
+    top, bottom = (
+        own.sum(axis=1, keepdims=True) - (own @ np.eye(_FOLDS)[folds])[:, folds] for own in (products, squares)
+    )
+    slopes = top / bottom
+    moved, known, at_a, at_b = slopes * (b - a), slopes**2 / 12, (slopes * a).sum(axis=0), (slopes * b).sum(axis=0)
+    return [at_b * moved - known, moved**2 / 2 - known, (at_a**2 + at_b**2) / 2 - known.sum(axis=0)]
+
+
 def _ratio(top: Floats, bottom: Floats) -> Floats:
     """By replicate: the tangent of the ratio of their means."""
     with np.errstate(all="ignore"):
@@ -117,6 +138,12 @@ class Indices(Outcome):
         super().__init__(goal, found)
         self.design, self._outputs = design, range(len(design.experiment.outputs))
         self.terms = [self._terms(self.samples, output) for output in self._outputs]
+        uniforms = np.array([design.draws.uniforms(replicate) for replicate in self.samples.replicates])
+        for output, terms in enumerate(self.terms if len(uniforms) >= 32 else ()):
+            for own, error in zip(
+                terms, _linear_errors(self.samples[f"output{output}"][..., 0], uniforms), strict=False
+            ):
+                own -= error  # a control variate
 
     def _terms(self, samples: Samples, output: int) -> Terms:
         return _terms(samples[f"output{output}"][..., 0], len(self.design.ranges))

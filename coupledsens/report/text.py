@@ -256,7 +256,7 @@ def as_text(result: Record, with_warnings: bool = True) -> str:
         blocks.append(layout(*levels_table(result)))
     remarks = [
         *explanation(result),
-        *result.notes,
+        *grouped_notes(result),
         *(f"warning: {warning}" for warning in result.warnings if with_warnings),
     ]
     if remarks:

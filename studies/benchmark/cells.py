@@ -91,8 +91,9 @@ def cables(python, scale):
         )
     costs = []
     for size in (200, 2000):
+        seconds = min(seconds_for_each_path(axon(size), "d", t_end / 10) for _ in range(3))
         tracemalloc.start()
-        seconds = seconds_for_each_path(axon(size), "d", t_end / 10)
+        seconds_for_each_path(axon(size), "d", 0.1)
         costs.append([seconds, tracemalloc.get_traced_memory()[1]])
         tracemalloc.stop()
     rows.append(["Ten times the compartments: time, memory", "{:.1f}, {:.1f}".format(*np.divide(*costs[::-1]))])
@@ -110,7 +111,7 @@ def cables(python, scale):
 
 def surveys(python, scale):
     rows, options = [], {"t_end": max(1000 * scale, 40), "seed": 1}
-    for model, method, replicates in ((LARGE, "stepped", 100), (cs.load_model("morris-lecar"), "exact", 1000)):
+    for model, method, replicates in ((LARGE, "stepped", 100), (cs.load_model("morris-lecar"), "exact", 200)):
         own = (
             options
             | {"method": method, "replicates": replicates}
@@ -121,8 +122,11 @@ def surveys(python, scale):
         each = cs.simulate(
             model, "firing_rate", record=0, jobs=1, **own | {"replicates": 5 * replicates}
         ).table.cpu_seconds[0]
-        seconds = timed(cs.scan, model, "firing_rate", {"I_app": values}, **own)[1]
-        rows.append([f"A scan of 50 points against its paths alone, {method}", f"**{seconds / (10 * each):.2f}**"])
+        result, seconds = timed(cs.scan, model, "firing_rate", {"I_app": values}, **own)
+        ratios = f"**{seconds / result.table.cpu_seconds.sum():.2f}**, {seconds / (10 * each):.2f}"
+        rows.append(
+            [f"A scan of 50 points, {method}: against its own paths, and against as many uncoupled ones", ratios]
+        )
     ranges = dict.fromkeys(["I_app", "C", "g_Na", "g_K", "g_L", "v_Na", "v_K", "v_L", "N_Na", "N_K"], "5%")
     count = max(int(256 * scale), 8)
     result, seconds = timed(cs.sobol, LARGE, "isi_mean", ranges, t_end=200, method="stepped", replicates=count, seed=1)

@@ -31,6 +31,8 @@ from .layout import Tables
 from .noise import Noise, amount, restart, two_uniforms
 from .watch import LARGEST_MOVE, LEVEL, REARM, THRESHOLD, Watch, fire_lanes, hand_over, paths_in, run_stretch
 
+_MOST_IN_CACHE = 6000  # variables; a larger cell waits for memory, and is faster in fewer lanes
+
 
 class Stepped(Engine):
     name, draws_start = "stepped", True
@@ -44,7 +46,8 @@ class Stepped(Engine):
             for node in walk([event.trigger.args[0]]):
                 if node.op == "eq" and node.names & set(system.species):
                     raise InputError(f"a time step can leap over the count that event {event.name!r} waits for; use >=")
-        self.lanes = 16 if system.is_noisy or problem.paths > 4 else 4
+        size = len(system.variables) * system.cable.morphology.size / len(system.places) if system.cable else 0
+        self.lanes = 4 if not system.is_noisy and problem.paths <= 4 else 8 if size > _MOST_IN_CACHE else 16
         self.full_batch = 1 if problem.paths > 2 * self.lanes else self.lanes // math.gcd(self.lanes, problem.paths)
         self._tables = tables = Tables(problem, self.lanes)
         sizes = [0.1 + 0.02 * len(s.edges) + 0.05 * (len(s.reactions) + len(s.groups)) for s in tables.schemes]
