@@ -20,7 +20,7 @@ def assert_near(value, truth, error, slack=0.0):
     assert abs(value - truth) <= 4 * error + slack, f"{value} is not {truth} +- 4 x {error}"
 
 
-def assert_estimates(result, *truths, power=0.1, slack=0.0):
+def assert_estimates(result, *truths, power=0.05, slack=0.0):
     """Each row is near its true value, and precise enough for that to mean something."""
     column = "mean" if result.command == "simulate" else "estimate"
     for (_, row), truth in zip(result.table.iterrows(), truths, strict=True):

@@ -53,6 +53,7 @@ def test_every_engine_agrees_with_the_master_equation(a, b, c):
     truth, engines = cs.density(model, "average(V)").table.value[0], set()
     for outputs, options in [
         (["average(V)"], {}),
+        (["final(V)"], {}),
         (["average(V)"], {"method": "rtc"}),
         (["average(V)"], {"method": "stepped"}),
         (["average(V)"], {"fast_paths": False}),
@@ -61,7 +62,7 @@ def test_every_engine_agrees_with_the_master_equation(a, b, c):
         row = cs.simulate(model, outputs, burn_in=15, t_end=100, replicates=100, seed=1, **options).table.iloc[0]
         assert_near(row["mean"], truth, row.std_error)
         engines.add(row.engine)
-    assert engines == {"thinning", "tabulated", "stepped", "general", "boxed"}
+    assert engines == {"thinning", "tabulated", "stepped", "general", "boxed", "abreast"}
 
 
 def dosed(rate, onset, duration, dose, volume, start, count, threshold):
@@ -89,4 +90,4 @@ def test_an_automatic_step_suits_the_parameters_role(role, whole, real):
     result = cs.sensitivity(
         model, "final(X / volume + A + when)", role, t_end=6, precision=0.1 * abs(high - low) / 2e-6 + 0.02, seed=1
     )
-    assert_estimates(result, round((high - low) / 2e-6, 7), power=10, slack=1e-3)
+    assert_estimates(result, round((high - low) / 2e-6, 7), power=0.2, slack=1e-3)

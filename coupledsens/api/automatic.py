@@ -21,7 +21,7 @@ from ..estimators.stencils import Stencil
 from ..model.description import section
 from ..model.evaluate import tabulate
 from ..replicates.job import parts_of
-from ..replicates.outlook import duration
+from ..replicates.outlook import Outlook, duration
 from ..replicates.runner import OutOfTime, Runner
 from ..simulator.batch import NO_CONTROLS
 from .differences import couplers_of
@@ -61,7 +61,7 @@ def planned(command: str, arguments: Arguments, stencils: Stencils, default_repl
     try:
         stepped = with_method("stepped")
         runner, limit = Runner(exact.workers.jobs), exact.goal.time_limit or _DEFAULT_LIMIT
-        runner.deadline = time.monotonic() + limit / 2
+        runner.deadline, runner.outlook = time.monotonic() + limit / 2, Outlook(limit=0.0)
         expected = _exact_seconds(runner, exact, stepped, stencils, limit)
     except OutOfTime:
         return replace(stepped, notes=("the method is stepped, as even a few trial paths took half of the time limit",))

@@ -18,6 +18,7 @@ from ..files import PathLike
 from ..model.description import notes_of, section
 from ..model.initial import initial_law
 from ..replicates.checkpoint import read_manifest
+from ..replicates.outlook import Outlook
 from ..replicates.runner import OutOfTime, Runner
 from ..simulator.methods import METHODS
 from .options import (
@@ -142,6 +143,7 @@ def _goal(experiment: Experiment, arguments: Arguments, default_replicates: int)
 def _with_time_step(plan: Plan) -> Plan:
     experiment, runner = plan.experiment, Runner(1, progress=plan.workers.progress)
     runner.deadline = plan.deadline
+    runner.outlook = Outlook("A given --time-step skips the search for one.", plan.goal.time_limit or math.inf)
     try:
         step = plan.stored.get("time_step") or (
             accurate_time_step(runner, experiment) if experiment.method.in_lanes else stable_time_step(experiment)

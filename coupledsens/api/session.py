@@ -147,7 +147,8 @@ class Session:
     def nothing_finished(self) -> BaseException:
         if self.interrupted:
             return Interrupted()
-        return RunError(f"the time limit passed before any replicate finished. {self._advice().partition(';')[0]}")
+        advice = "; ".join(self.plan.notes) or self._advice().partition(";")[0]
+        return RunError(f"the time limit passed before any replicate finished: {advice}")
 
     def review(self, measurements: Sequence[Measurement], places: Sequence[str] = ()) -> None:
         """Warn of what their diagnostics find. With `places`, they are alike, and each finding is worded once."""

@@ -15,6 +15,7 @@ from ..model.evaluate import tabulate
 from ..model.expression import COMPARISONS, TIME, Expr, walk
 from ..model.intervals import enclose
 from ..model.parser import quoted
+from ..model.schema import SECONDS
 from ..model.timing import Timing, time_switches
 from ..replicates.runner import Runner
 from ..replicates.samples import Samples
@@ -26,6 +27,7 @@ _TOLERANCE = 1e-3  # of the steps with no noise: relative, in intervals and in t
 _LARGEST_MOVE = 0.12  # of the spike variable in one step, as a share of its range
 _STOPS, _SAMPLES = 24, 600
 _SCOUTED_STEPS = 2**15  # a model with no timed input is scouted for no longer than this
+_SPIKING_STEP = 2e-5  # seconds
 _MOST_WORK = 1e8  # of one scout
 
 
@@ -92,17 +94,26 @@ def accurate_time_step(runner: Runner, experiment: Experiment) -> float:
     for step, shorter in itertools.pairwise(_round_steps(longest)):
         window = t_end if timing.edges or timing.timed else min(t_end, _SCOUTED_STEPS * step)
         try:
-            if scout.accepts(step, shorter, window) or scout.work > _MOST_WORK:
+            if scout.accepts(step, shorter, min(window, scout.horizon)):
                 break
+            if scout.work > _MOST_WORK:
+                return min(shorter, _usual_step(experiment))
         except RunError:  # unstable; or a fault of the model's own, which the run itself will report
             if t_end / step > 2**18:
                 break
     return step
 
 
+def _usual_step(experiment: Experiment) -> float:
+    """For a cell that is too large to scout."""
+    unit = experiment.model.time_unit
+    return _SPIKING_STEP / SECONDS[unit] if unit and experiment.numerics.spike_variable else math.inf
+
+
 class _Scout:
     def __init__(self, runner: Runner, experiment: Experiment) -> None:
         system, self._runner, self.work = experiment.system, runner, 0.0
+        self.horizon = math.inf  # costly scouts end after a few spikes
         read = {label for output in experiment.outputs for label in output._reads(system)}
         self._spiking = experiment.numerics.spike_variable is not None
         self._columns = [i for i, label in enumerate(system.variables) if label in read]
@@ -118,6 +129,8 @@ class _Scout:
         job = scouting.job([{}], scouting.single_path, Purpose.TIME_STEP, recorded=count, times=times)
         samples = self._runner.collect(job, count, "choosing the time step")
         self.work = 16 * samples["work"].mean()
+        if self.work > _MOST_WORK / 8 and len(spikes := np.sort(samples["spike_times"][:, 2])) > 4 * count:
+            self.horizon = float(spikes[4 * count])
         return samples
 
     def accepts(self, step: float, shorter: float, window: float) -> bool:

@@ -6,7 +6,6 @@ from scipy.stats import binomtest
 
 import coupledsens as cs
 from coupledsens.estimators.statistics import controlled
-from studies.coverage import cases
 from tests.helpers import COUPLINGS, assert_estimates, flow, network, quietly
 
 STATIONARY = ["firing_rate", "stationary_isi_mean", "stationary_isi_variance"]
@@ -146,12 +145,19 @@ def test_coefficients_come_from_other_replicates():
 
 
 @quietly
-def test_the_automatic_interval_covers_the_derivative():
-    _, truth, _, arguments, options = cases()[-1]
-    rows = [cs.sensitivity(*arguments, **options, jobs=1, seed=seed).table.iloc[0] for seed in range(60)]
-    assert binomtest(sum(row.ci_low <= truth <= row.ci_high for row in rows), 60, 0.95).pvalue > 1e-3
-    assert all(row.ci_high - row.estimate <= 0.01 * abs(row.estimate) for row in rows)
-    assert 0.7 < np.std([(row.estimate - truth) / row.std_error for row in rows]) < 1.4
+@pytest.mark.parametrize(
+    ("arguments", "options", "truth"),
+    [
+        (("two-state-channel", None, "alpha"), {"precision": "5%"}, 200 / 9),
+        (("morris-lecar", "firing_rate", "I_app"), {"precision": "15%", "burn_in": 600, "t_end": 1600}, 0.0956),
+    ],
+)
+def test_the_automatic_interval_covers_the_derivative(arguments, options, truth):
+    """The errors, in standard errors, say more than a count of misses: a coverage of 90% has a spread of 1.19."""
+    runs = [cs.sensitivity(*arguments, **options, coupler="cfd", jobs=1, seed=seed) for seed in range(150)]
+    errors = np.array([(run.table.estimate[0] - truth) / run.table.std_error[0] for run in runs])
+    assert binomtest(int((abs(errors) < 1.97).sum()), len(runs), 0.95).pvalue > 1e-3
+    assert abs(errors.mean()) < 3.3 / len(runs) ** 0.5 and 0.81 < errors.std() < 1.19
 
 
 def test_the_automatic_mode_explains_itself_and_ignores_the_number_of_jobs():
@@ -160,7 +166,7 @@ def test_the_automatic_mode_explains_itself_and_ignores_the_number_of_jobs():
     )
     assert one.samples.equals(two.samples) and one.table.estimate[0] == two.table.estimate[0] and one.notes == two.notes
     assert_estimates(one, 0.0956, power=0.03, slack=0.005)
-    assert "variance times cost" in one.notes[0] and "the step is" in one.notes[1] and not one.warnings
+    assert one.table.coupling[0] in one.notes[0] and "the step is" in one.notes[1] and not one.warnings
 
 
 def test_an_absolute_precision_and_the_budget():

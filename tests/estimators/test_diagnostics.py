@@ -18,6 +18,7 @@ def test_a_deterministic_spike_count_has_no_derivative():
         cs.sensitivity("morris-lecar-planar", "firing_rate", t_end=300, method="mean-field", bias_check=False)
 
 
+@pytest.mark.filterwarnings("ignore:.*of the variance")
 def test_undefined_paths_are_counted():
     with pytest.warns(cs.DiagnosticWarning, match="undefined on .* of 200 paths.*raise --t-end"):
         result = cs.simulate("morris-lecar", ["isi_variance", "spike_count"], t_end=330, replicates=200, seed=1)

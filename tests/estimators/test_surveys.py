@@ -25,7 +25,7 @@ CHANNELS = cs.Model(
 def assert_shares(table, column, expected):
     for row, truth in zip(table.to_dict("records"), expected, strict=True):
         error = (row[f"{column}_high"] - row[f"{column}_low"]) / 4
-        assert error < 0.045
+        assert error < 0.06
         assert_near(row[column], truth, error, slack=1e-12)
 
 

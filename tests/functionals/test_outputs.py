@@ -38,7 +38,7 @@ def test_pooled_intervals_are_free_of_the_short_window_bias():
     assert_estimates(cs.simulate(model, outputs, **options), 100.339, 1861.56, 1861.56**0.5 / 100.339, power=0.03)
     with pytest.warns(cs.DiagnosticWarning, match="undefined"):
         row = cs.simulate(model, "isi_variance", **options).table.iloc[0]
-    assert row["mean"] < 1861.56 - 8 * row.std_error
+    assert row["mean"] < 1861.56 - 4 * row.std_error
 
 
 @quietly

@@ -66,8 +66,8 @@ def test_no_step_passes_over_a_narrow_obstacle():
 @pytest.mark.parametrize(
     "derivative", ["exp(V) - X", "1 - V - 3 * (V > 0.5) * V", "2 - exp(V) * X * X", "sin(t) - exp(V)"]
 )
-def test_a_flow_that_is_unbounded_rough_or_driven_takes_the_general_engine(derivative):
-    assert engine(switched(derivative), cs.Independent()) == "general"
+def test_a_flow_that_is_unbounded_rough_or_driven_is_no_membrane(derivative):
+    assert engine(switched(derivative), cs.Independent()) == "boxed"
 
 
 def test_several_curves_and_a_pulse_have_the_general_law():

@@ -38,11 +38,15 @@ def test_fast_paths_are_found_from_the_expressions():
         species={"n": 0},
         continuous={"u": flow(0, "5 - u - n * (u + 8)")},
     )
-    for model in (by_hand, "hodgkin-huxley", made_up.linked_sodium(clamped=False)):
-        assert [engine(model, c()) for c in (cs.Independent, cs.CFD, cs.CRP, cs.CRN)] == ["thinning"] * 2 + [
+    for model, thinned in (
+        (by_hand, "abreast"),
+        ("hodgkin-huxley", "abreast"),
+        (made_up.linked_sodium(clamped=False), "thinning"),
+    ):
+        assert [engine(model, c()) for c in (cs.Independent, cs.CFD, cs.CRP, cs.CRN)] == [thinned] * 2 + [
             "tabulated"
         ] * 2
-    assert engine("gene-expression", cs.Independent()) == "direct"
+    assert engine("gene-expression", cs.Independent()) == "abreast"
     assert [engine("morris-lecar-planar", c()) for c in (cs.CFD, cs.CRP)] == ["thinning", "general"]
 
 

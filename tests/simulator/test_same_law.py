@@ -18,6 +18,11 @@ def ring(size):
     return network(*steps, species={f"S{i}": 3 for i in range(size)}, parameters={"k": 1})
 
 
+MEMBRANE = cs.Model(
+    parameters={"k": 1},
+    continuous={"V": flow(0, "k * (1 + pulse(t, 1, 2)) - V - 6 * K_fraction * (V + 1)")},
+    channels={"K": {"count": 6, "gates": {"n": {"power": 2, "opening": "exp(2 * V)", "closing": "2 * exp(-V)"}}}},
+)
 POOL = cs.Model(
     parameters={"k": 1},
     continuous={
@@ -39,12 +44,11 @@ UNBOUNDED = network(
 
 
 @quietly
-@pytest.mark.parametrize("size", [4, 70])
 @pytest.mark.parametrize("coupling", ["crn", "crp"])
-def test_a_network_takes_the_same_paths(size, coupling):
+def test_a_large_network_takes_the_same_paths(coupling):
     options = {"t_end": 5, "coupler": coupling, "replicates": 20, "bias_check": False, "seed": 1}
     fast, general = (
-        cs.sensitivity(ring(size), ["final(S1)", "average(S0)"], "k", fast_paths=f, **options) for f in (True, False)
+        cs.sensitivity(ring(70), ["final(S1)", "average(S0)"], "k", fast_paths=f, **options) for f in (True, False)
     )
     assert (fast.table.engine[0], general.table.engine[0]) == ("direct", "general")
     assert np.allclose(fast.samples, general.samples)
@@ -52,21 +56,40 @@ def test_a_network_takes_the_same_paths(size, coupling):
 
 @quietly
 @pytest.mark.parametrize(
-    ("model", "output", "engine"),
+    ("model", "output", "coupling", "engine"),
     [
-        (ring(4), "final(S1)", "direct"),
-        (ring(70), "final(S1)", "direct"),
-        (POOL, "final(V)", "boxed"),
-        (UNBOUNDED, "final(X)", "boxed"),
+        *((ring(4), "average(S1)", coupling, "abreast") for coupling in ("crn", "crp", "cfd")),
+        (ring(50), "final(S1)", "cfd", "direct"),
+        (MEMBRANE, "final(V)", "cfd", "abreast"),
+        (MEMBRANE, "average(V)", "cfd", "thinning"),
+        (POOL, "final(V)", "cfd", "boxed"),
+        (UNBOUNDED, "final(X)", "cfd", "boxed"),
     ],
 )
-def test_split_pairs_have_the_same_law(model, output, engine):
-    options = {"t_end": 5, "coupler": "cfd", "step": 0.4, "replicates": 3000, "bias_check": False, "seed": 1}
+def test_pairs_have_the_same_law(model, output, coupling, engine):
+    options = {"t_end": 3.5, "coupler": coupling, "step": 0.4, "replicates": 2000, "bias_check": False, "seed": 1}
     fast, general = (cs.sensitivity(model, output, "k", fast_paths=f, **options) for f in (True, False))
     assert fast.table.engine[0] == engine
     for power in (1, 2):
         a, b = fast.samples**power, general.samples**power
         assert (abs(a.mean() - b.mean()) < 4 * np.hypot(a.sem(), b.sem())).all()
+
+
+@pytest.mark.parametrize("model", [ring(4), MEMBRANE])
+def test_a_replicate_does_not_depend_on_its_lane_or_on_recording(model):
+    first, *others = (
+        cs.simulate(
+            model,
+            "final(S1)" if "S1" in model.to_toml() else "final(V)",
+            t_end=5,
+            replicates=21,
+            batch_size=size,
+            record=kept,
+            seed=1,
+        )
+        for size, kept in ((21, 0), (1, 0), (11, 21))
+    )
+    assert first.table.engine[0] == "abreast" and all(first.samples.equals(other.samples) for other in others)
 
 
 def test_many_jumps_to_a_step_follow_the_mean_field():
