@@ -12,7 +12,7 @@ from ..common import markdown
 from . import made_up, peers
 from .peers import Timing
 
-LENGTHS = {"morris-lecar": 2e5, "morris-lecar-planar": 1e5, "hodgkin-huxley": 150}  # a twentieth of a timing
+LENGTHS = {"morris-lecar": 2e5, "morris-lecar-planar": 1e5, "hodgkin-huxley": 150}  # of one path
 
 
 def timed(function, *arguments, **options):
@@ -25,17 +25,17 @@ def ours(model, coupling, scale, seed):
     t_end = max(LENGTHS[model] * scale, 100) + 40
     window = {"t_end": t_end, "burn_in": min(t_end / 4, 40 if model == "hodgkin-huxley" else 600), "seed": seed}
     if coupling == "exact":
-        result, seconds = timed(cs.simulate, model, "stationary_isi_mean", replicates=20, record=0, **window)
-        return Timing(20 * t_end / seconds, result.table["mean"][0], result.table.std_error[0])
-    options = {"coupler": coupling, "step": "1%", "replicates": 10, "bias_check": False}
+        result, seconds = timed(cs.simulate, model, "stationary_isi_mean", replicates=32, record=0, **window)
+        return Timing(32 * t_end / seconds, result.table["mean"][0], result.table.std_error[0])
+    options = {"coupler": coupling, "step": "1%", "replicates": 16, "bias_check": False}
     result, seconds = timed(cs.sensitivity, model, "stationary_isi_mean", "I_app", **options, **window)
     level = result.samples.iloc[:, 1:].mean(axis=1)
-    return Timing(20 * t_end / seconds, level.mean(), level.sem())
+    return Timing(32 * t_end / seconds, level.mean(), level.sem())
 
 
 def ours_on_network(model, watched, t_end, seed):
     result, seconds = timed(
-        cs.simulate, model, f"final({watched})", t_end=t_end / 200, replicates=200, record=0, seed=seed
+        cs.simulate, model, f"final({watched})", t_end=t_end / 320, replicates=320, record=0, seed=seed
     )
     return Timing(
         t_end / seconds, result.table["mean"][0], result.table.std_error[0]
