@@ -9,7 +9,7 @@ import roadrunner
 
 runner, finals = roadrunner.RoadRunner(sys.argv[1]), []
 runner.integrator = "gillespie"
-runner.integrator.seed, runner.integrator.variable_step_size, runner.integrator.maximum_num_steps = 1, False, 10**9
+runner.integrator.seed, runner.integrator.variable_step_size = 1, False
 began = time.process_time()
 for _ in range(200):
     runner.reset()

@@ -182,7 +182,11 @@ def _stretch(sieve: Sieve, until: float) -> bool:
     if h == 0.0:
         return False
     end = until if h >= until - now.t else now.t + h
-    if _leaves_box(sieve, h) and not _bound_rates(sieve, h):
+    undecided = _bound_rates(sieve, h) if _leaves_box(sieve, h) else 0.0
+    if 200.0 < undecided < math.inf:  # try again, with a shorter step
+        now.evaluated, pace.stale = False, 1
+        return True
+    if undecided == math.inf:
         pace.detour = min(max(2.0 * pace.detour, h), until)
         valid = advance(sieve.whole, now.epoch, min(until, now.t + pace.detour))
         now.evaluated, pace.stale = False, 1
@@ -226,8 +230,8 @@ def _leaves_box(sieve: Sieve, h: float) -> bool:
 
 
 @compiled
-def _bound_rates(sieve: Sieve, h: float) -> bool:
-    """Lay a new box around the step. False if the rates have no useful bounds there."""
+def _bound_rates(sieve: Sieve, h: float) -> float:
+    """Lay a new box around the step. Returns how many candidates its bounds leave undecided; infinity with none."""
     now, pace, tree, valid, surely = sieve.drift.now[0], sieve.pace[0], sieve.tree, True, 0.0
     for path in range(tree.paths):
         for i in range(len(sieve.boxed)):
@@ -251,7 +255,7 @@ def _bound_rates(sieve: Sieve, h: float) -> bool:
     if not valid or undecided * h > 4.0:
         pace.horizon = 0.5 * h
     pace.stale = 0
-    return valid and undecided * h < 200.0
+    return undecided * h if valid else math.inf
 
 
 @inlined
