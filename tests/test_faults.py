@@ -147,3 +147,13 @@ def test_a_condition_that_is_grazed_inside_a_propensity():
     model = network(("-> X", "10 * (V > 0.999)"), species={"X": 0}, continuous={"V": flow(0, "U"), "U": flow(1, "-V")})
     row = cs.simulate(model, "final(X)", t_end=125, replicates=200, seed=1).table.iloc[0]
     assert_near(row["mean"], 10 * 20 * 2 * np.arccos(0.999), row.std_error)
+
+
+def test_conductances_that_add_up_are_never_stepped_below_zero():
+    model = cs.Model(
+        parameters={"g": 1e-3, "h": 1},
+        continuous={"V": flow(1, "-(g + h) * V + X")},
+        species={"X": 0},
+        reactions=[{"equation": "-> X", "propensity": 1}],
+    )
+    assert cs.sensitivity(model, "final(V)", "g", t_end=1, precision="20%", seed=1).table.step[0] < 1e-3

@@ -157,7 +157,8 @@ class Pilot:
             step = stencil.differences[0].step
             silent = all((abs(slope.estimate) + slope.std_error) * step < 0.04 * abs(level) for slope, level in slopes)
             precise = all(slope.half_width < 0.02 * abs(slope.estimate) for slope, _ in slopes)
-            if not silent or precise or not is_smooth(roles, stencil.scaled(4)):
+            is_wide = label in roles.shifts and 2 * step > roles.widest_shift
+            if not silent or precise or is_wide or not is_smooth(roles, stencil.scaled(4)):
                 break
             stencil = stencil.scaled(2)
         return stencil

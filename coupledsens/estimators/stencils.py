@@ -73,7 +73,10 @@ def problem_with(roles: Roles, stencil: Stencil) -> str | None:
 
 
 def is_smooth(roles: Roles, stencil: Stencil) -> bool:
-    """Whether paths can run at its points, and no stimulus edge passes another between them."""
+    """Whether paths can run at its points, and between them no factor changes sign, nor one edge passes another."""
+    factors = set(stencil.parameters) - roles.shifts
+    if any(point[label] * roles.base[label] < 0 for point in stencil.points for label in factors):
+        return False
     return not problem_with(roles, stencil) and not roles.has_kink(stencil.points)
 
 

@@ -47,8 +47,14 @@ class Roles:
 
     @functools.cached_property
     def shifts(self) -> set[str]:
-        """Those added to something, like a reversal potential. Their size says nothing of their scale."""
-        return {arg.name for node in self._rates() if node.op in ("add", "sub") for arg in node.args}
+        """Those added to what changes, like a reversal potential. Their size says nothing of their scale."""
+        sums = [node for node in self._rates() if node.op in ("add", "sub") and node.names - self.base.keys()]
+        return {term.name for term in walk(sums, lambda node: node.op not in ("add", "sub", "neg"))}
+
+    @property
+    def widest_shift(self) -> float:
+        """A step in a shift stays well below the size of the variables, as they start."""
+        return 0.4 * max((abs(self._start[label]) for label in self._system.derivatives), default=0.0) or math.inf
 
     @functools.cached_property
     def _divisors(self) -> set[str]:

@@ -225,7 +225,8 @@ def grouped_notes(result: Record) -> list[str]:
             subjects.setdefault(words, []).append(subject)
         else:
             subjects[note] = []
-    return [f"{', '.join(own)}: {words}" if own else words for words, own in subjects.items()]
+    listed = {words: ", ".join(own) if len(own) <= 6 else f"{len(own)} parameters" for words, own in subjects.items()}
+    return [f"{own}: {words}" if own else words for words, own in listed.items()]
 
 
 def cautions(result: Record) -> list[str]:
