@@ -27,7 +27,8 @@ FILES = Path(__file__).parent / "fixtures" / "faults"
     ],
 )
 def test_integration_and_events(method, file, output, t_end, right):
-    assert_estimates(cs.simulate(FILES / file, output, t_end=t_end, method=method, seed=1), right, slack=1e-3)
+    many = {"replicates": 1000} if file == "nan_rate.toml" else {}
+    assert_estimates(cs.simulate(FILES / file, output, t_end=t_end, method=method, seed=1, **many), right, slack=1e-3)
 
 
 @pytest.mark.parametrize("method", ["langevin", "stepped"])

@@ -68,7 +68,7 @@ def test_every_engine_agrees_with_the_master_equation(a, b, c):
 def dosed(rate, onset, duration, dose, volume, start, count, threshold):
     """The mean of the output below, at t = 6."""
     born = rate * volume * (math.exp(onset + duration - 6) - math.exp(onset - 6))
-    return (born + count * math.exp(-6)) / volume + (start * math.exp(-6) + dose * math.exp(-1)) + threshold / 2
+    return (born + count * math.exp(-0.6)) / volume + (start * math.exp(-6) + dose * math.exp(-1)) + threshold / 2
 
 
 @quietly
@@ -81,13 +81,12 @@ def test_an_automatic_step_suits_the_parameters_role(role, whole, real):
     model = network(
         ("-> X", "rate * volume * pulse(t, onset, onset + duration)"),
         ("X ->", "X"),
+        ("Y ->", "0.1 * Y"),
         parameters=values,
-        species={"X": "count"},
+        species={"X": 0, "Y": "count"},
         continuous={"A": flow("start", "-A"), "ramp": flow(0, 2), "when": flow(0, 0)},
         events=[{"when": "t >= 5", "set": {"A": "A + dose"}}, {"when": "ramp > threshold", "set": {"when": "t"}}],
     )
     high, low = (dosed(**values | {role: values[role] + change}) for change in (1e-6, -1e-6))
-    result = cs.sensitivity(
-        model, "final(X / volume + A + when)", role, t_end=6, precision=0.1 * abs(high - low) / 2e-6 + 0.02, seed=1
-    )
-    assert_estimates(result, round((high - low) / 2e-6, 7), power=0.2, slack=1e-3)
+    result = cs.sensitivity(model, "final((X + Y) / volume + A + when)", role, t_end=6, precision="10%", seed=1)
+    assert_estimates(result, round((high - low) / 2e-6, 7), power=0.06, slack=1e-3)

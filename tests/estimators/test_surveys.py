@@ -61,7 +61,7 @@ def test_the_ishigami_function():
         continuous={"y": flow(0, "sin(x1) + 7 * sin(x2)^2 + 0.1 * x3^4 * sin(x1)")},
     )
     ranges = dict.fromkeys(model.parameters, (-math.pi, math.pi))
-    table = cs.sobol(model, "final(y)", ranges, t_end=1, replicates=512, seed=1).table.sort_values("parameter")
+    table = cs.sobol(model, "final(y)", ranges, t_end=1, replicates=768, seed=1).table.sort_values("parameter")
     assert_shares(table, "first_order", [0.3139, 0.4424, 0])
     assert_shares(table, "total", [0.5576, 0.4424, 0.2437])
     assert (table.noise_share == 0).all()

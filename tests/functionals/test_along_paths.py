@@ -60,7 +60,7 @@ def test_a_poisson_process(method):
 def test_their_derivatives(coupling):
     expected = {"first_time(X >= 3)": -0.75, "variance(final(X))": 10, "probability(final(X) > 20)": 0.888}
     result = cs.sensitivity(
-        POISSON, list(expected), "k", t_end=10, step=0.2, coupler=coupling, replicates=20000, seed=1
+        POISSON, list(expected), "k", t_end=10, step=0.2, coupler=coupling, replicates=60000, seed=1
     )
     assert_estimates(result, *expected.values(), power=0.1, slack=0.01)
 

@@ -52,7 +52,7 @@ def test_shielding_keeps_few_channels_positive_and_unbiased():
 
 @pytest.mark.parametrize("method", ["shielded", "langevin"])
 def test_couplings_work_with_approximations(method):
-    result = cs.compare(CLAMPED, "final(K_open)", "a", t_end=1, method=method, replicates=300, seed=1)
+    result = cs.compare(CLAMPED, "final(K_open)", "a", t_end=1, method=method, replicates=1200, seed=1)
     slope = 4 * COUNT * P_OPEN * CLOSING / (OPENING * (OPENING + CLOSING))
     assert list(result.table.coupling) == COUPLINGS[: 4 if method == "shielded" else 2]
     assert_estimates(result, *[slope] * len(result.table))
