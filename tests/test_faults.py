@@ -158,3 +158,9 @@ def test_conductances_that_add_up_are_never_stepped_below_zero():
         reactions=[{"equation": "-> X", "propensity": 1}],
     )
     assert cs.sensitivity(model, "final(V)", "g", t_end=1, precision="20%", seed=1).table.step[0] < 1e-3
+
+
+def test_a_variable_that_rests_on_a_switch_and_barely_moves():
+    slope = "where(x < 1e4, exp((1e4 - x) / 1e4) - 1, 0) - 1e-3 * t^3"
+    result = cs.simulate(cs.Model(continuous={"x": flow(1e4, slope)}), t_end=1, method="mean-field", max_jumps=10_000)
+    assert result.table["mean"][0] == pytest.approx(1e4 - 2.5e-4, abs=1e-6)

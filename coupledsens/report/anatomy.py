@@ -52,7 +52,7 @@ def cell(result: Record) -> list[Panel]:
         scale = 300 / np.ptp(pieces[..., :2].reshape(-1, 2), axis=0).max()  # points for each um
         widths = np.clip(scale * pieces[..., 2].mean(axis=1), 0.5 if len(outlines) > 9 else 2, 14)
         axes.add_collection(LineCollection(list(pieces[..., :2]), linewidths=widths, color="#777777", capstyle="round"))
-        fed = cable.anywhere.derivatives[cable.voltage].names
+        fed = cable.anywhere.derivatives[cable.voltage].names - cable.morphology.regions.keys()
         asked = " ".join([*result.settings.get("outputs", []), str(result.settings.get("spike_variable"))])
         read = {*re.findall(r"@(\w+)", asked)} | ({"soma"} if "@" not in asked.split()[-1] else set())
         for label, compartment in cable.sites.items():
@@ -69,7 +69,7 @@ def cell(result: Record) -> list[Panel]:
         axes.set_aspect("equal", "datalim")
         axes.autoscale()
         axes.grid(visible=False)
-        axes.legend()
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
 
     model = result.model
     return [draw] if section(model, "morphology") else []

@@ -153,3 +153,10 @@ def test_a_rate_that_does_not_split_can_run_by_its_sign(load):
 def test_a_scaled_rate_waits_for_its_reactant(load):
     result = cs.simulate(load(reaction("k"), molecules_per_unit=2), "final(A)", t_end=200, seed=1)
     assert result.table["mean"][0] == 0 and any("too few of their reactants" in note for note in result.notes)
+
+
+def test_faulty_layout_data_is_passed_over(tmp_path, load):
+    load(reaction("k * A"))
+    layout = 'xmlns:layout="http://www.sbml.org/sbml/level3/version1/layout/version1" layout:required="false" level='
+    (path := tmp_path / "model.xml").write_text(path.read_text().replace("level=", layout, 1))
+    assert cs.load_model(path).parameters["k"] == 1

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections import Counter
 from collections.abc import Mapping
 from fractions import Fraction
@@ -21,7 +22,8 @@ from .reversible import Splitter, by_sign
 from .symbols import Element, Symbols, place_of
 from .units import molecules_in_unit, scaling_advice, time_unit
 
-_HARMLESS_PACKAGES = ("layout", "render", "groups", "l3v2extendedmath")
+_PICTURES = ("layout", "render")
+_HARMLESS_PACKAGES = (*_PICTURES, "groups", "l3v2extendedmath")
 
 
 def translate(text: str, molecules_per_unit: float | None, split_by_sign: bool) -> Document:
@@ -30,7 +32,9 @@ def translate(text: str, molecules_per_unit: float | None, split_by_sign: bool) 
         about_notes = any(
             word in error.getShortMessage().lower() for word in ("notes", "annotation", "xhtml", "sbo", "metaid")
         )
-        about_pictures = error.getPackage() in ("layout", "render")
+        about_pictures = error.getPackage() in _PICTURES or re.search(
+            r"(?i)package '?(layout|render)", error.getMessage()
+        )
         if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and not about_notes and not about_pictures:
             detail = " ".join(error.getMessage().strip().split("\n")[-1].split())[:300]
             raise InputError(f"line {error.getLine()}: not valid SBML: {error.getShortMessage()}. {detail}")

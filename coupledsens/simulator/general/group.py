@@ -18,7 +18,7 @@ from ..events import Events, events_of
 from ..problem import Problem
 
 _NOW = np.dtype(
-    [(field, "f8") for field in ("t", "step", "brief", "break_even")]
+    [(field, "f8") for field in ("t", "step", "brief", "chatter", "break_even")]
     + [(field, "i8") for field in ("epoch", "row", "evaluated", "explicit_steps")]
 )
 
@@ -57,6 +57,7 @@ class Group(NamedTuple):
     intensity: Floats
     held: Floats
     trial: Floats  # the state at which rates are evaluated
+    spare: Floats
     scale: Floats  # the largest size so far of each entry of `flow`'s integrals, for relative errors
     least_scale: Floats
     marks: Floats  # the breakpoints at the start of the step, and at a trial point
@@ -87,6 +88,7 @@ def group_of(problem: Problem, batch: Batch, moving: int, holding: bool = False)
         intensity=propensity if clocks.per_reaction else scratch((STAGES, 1, len(clocks.remaining))),
         held=scratch((paths, len(system.reactions))),
         trial=scratch((paths, len(system.variables))),
+        spare=scratch((paths, len(system.variables))),
         scale=scratch((paths, flows)),
         marks=scratch((2, paths, len(code.breakpoints))),
         least_scale=1e-6 * problem.magnitudes,
@@ -99,7 +101,7 @@ def group_of(problem: Problem, batch: Batch, moving: int, holding: bool = False)
 def reset(group: Group, row: int) -> None:
     now = group.now[0]
     now.t, now.step, now.row = 0.0, 1e-3 * group.batch.schedule.ends[-1], row
-    now.brief, now.break_even, now.explicit_steps = 0.0, 0.0, 0
+    now.brief, now.chatter, now.break_even, now.explicit_steps = 0.0, 0.0, 0.0, 0
     for path in range(group.moving):
         fill(group.held[path], math.nan)
         for i in range(group.scale.shape[1]):

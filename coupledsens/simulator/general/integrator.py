@@ -13,6 +13,7 @@ from .group import Group, evaluate_stage, propensities_valid, read_breakpoints, 
 from .rosenbrock import attempt_implicitly, choose_method
 
 _EPSILON = float(np.finfo(float).eps)
+_CHATTER = 12.0  # recent steps that a breakpoint cut to almost nothing
 _PATIENCE = 16  # attempts at one step, after which each at least halves it
 
 
@@ -151,6 +152,22 @@ def _cross(group: Group, shortest: float, longest: float) -> tuple[float, bool]:
         h *= 4.0
 
 
+@compiled
+def _may_ignore_breakpoints(group: Group, h: float) -> bool:
+    """A variable that rests on one flips it by rounding, step after step. Those that time flips still count."""
+    now = group.now[0]
+    if now.chatter <= _CHATTER or group.events.function:
+        return False
+    for path in range(group.moving):
+        copy_row(group.trial[path], group.spare[path])
+        copy_row(group.batch.state[now.row + path], group.trial[path])
+    timed = _passed_breakpoint(group, now.t + h)
+    for path in range(group.moving):
+        copy_row(group.spare[path], group.trial[path])
+    read_breakpoints(group, 1, now.t + h)
+    return not timed
+
+
 @inlined
 def take_step(group: Group, longest: float) -> float:
     """Fill the stages of a step that meets the tolerance, and return its length; 0 after a fault.
@@ -180,10 +197,15 @@ def take_step(group: Group, longest: float) -> float:
             now.evaluated = False  # the stages only carry the interpolant
         else:
             _attempt(group, h)
-        if _passed_breakpoint(group, now.t + h):
+        passed = _passed_breakpoint(group, now.t + h)
+        if attempts == 1 and not passed:
+            now.chatter *= 0.9
+        if passed and not _may_ignore_breakpoints(group, h):
             if attempts == 1:  # too long a step can cross in error, and would do so again after the short one
                 now.step *= 0.5
             before = _time_before_breakpoint(group, h, 0.5 * resolution)
+            if attempts == 1 and before < 1e-7 * batch.schedule.ends[-1]:
+                now.chatter = min(now.chatter + 1.0, 2.0 * _CHATTER)
             if before > resolution:  # the search barely shortens a step whose interpolant has overflowed
                 h = before if attempts < _PATIENCE else min(before, 0.5 * h)
                 continue
@@ -193,7 +215,7 @@ def take_step(group: Group, longest: float) -> float:
                 return crossing
             continue
         error, path, entry = _error(group, h)
-        if error <= 1.0 and h > resolution and _may_have_grazed(group, h):
+        if error <= 1.0 and h > resolution and now.chatter <= _CHATTER and _may_have_grazed(group, h):
             h *= 0.5
             continue
         valid = propensities_valid(group, STAGES - 1, h <= shortest and error < math.inf)
