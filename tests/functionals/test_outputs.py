@@ -33,12 +33,12 @@ def test_a_plain_function_works_with_a_coupler():
 
 def test_pooled_intervals_are_free_of_the_short_window_bias():
     outputs = ["stationary_isi_mean", "stationary_isi_variance", "stationary_isi_cv"]
-    options = {"burn_in": 700, "t_end": 1100, "replicates": 8000, "seed": 1}
+    options = {"burn_in": 700, "t_end": 1100, "replicates": 16_000, "seed": 1}
     model = cs.load_model("morris-lecar").with_parameters(N_K=5, N_Ca=5)
     assert_estimates(cs.simulate(model, outputs, **options), 100.339, 1861.56, 1861.56**0.5 / 100.339, power=0.03)
     with pytest.warns(cs.DiagnosticWarning, match="undefined"):
         row = cs.simulate(model, "isi_variance", **options).table.iloc[0]
-    assert row["mean"] < 1861.56 - 4 * row.std_error
+    assert row["mean"] < 1861.56 - 8 * row.std_error
 
 
 @quietly
