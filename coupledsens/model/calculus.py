@@ -7,7 +7,6 @@ from collections.abc import Callable, Mapping
 
 from .expression import COMPARISONS, ONE, ZERO, Expr, apply, number, walk
 
-_TWO = number(2)
 _FLAT = COMPARISONS | {"and", "or", "not", "floor", "ceil"}
 
 

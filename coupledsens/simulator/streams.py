@@ -132,13 +132,3 @@ def poisson(streams: Words, clock: int, mean: float) -> float:
             hat = v * (1.1239 + 1.1328 / (b - 3.4)) / (a / (margin * margin) + b)
             if math.log(hat) <= count * math.log(mean) - mean - math.lgamma(count + 1.0):
                 return count
-
-
-@inlined
-def pick(weights: Floats, count: int, target: float) -> int:
-    """The index at which the running sum of `weights` passes `target`, found without a branch."""
-    index, running = 0, 0.0
-    for i in range(count - 1):
-        running = running + weights[i] if i else weights[0]
-        index += running <= target
-    return index
