@@ -96,6 +96,19 @@ single = _operation(_converter(SINGLE))
 to_bits, from_bits = _operation(_reinterpreter(INT)), _operation(_reinterpreter(REAL))
 
 
+@_operation
+def low_half(code: Emitter, words: Value) -> Value:
+    """Their low 32 bits, as signed numbers in single precision."""
+    lanes = lanes_of(words.type)
+    return code.builder.sitofp(code.builder.trunc(words, shaped(ir.IntType(32), lanes)), shaped(SINGLE, lanes))
+
+
+@_operation
+def like(code: Emitter, number: Value, other: Value) -> Value:
+    """The number, in the other's precision and lanes."""
+    return code.cast(number, other.type)
+
+
 def _instruction(name: str, code: Emitter, *numbers: Value) -> Value:
     kind = common_type(*numbers, at_least=REAL)
     suffix = f"v{lanes_of(kind)}" * bool(lanes_of(kind)) + scalar_of(kind).intrinsic_name

@@ -31,6 +31,8 @@ class Block(NamedTuple):
     first: Floats  # what the model's functions write
     second: Floats
     gathered: Floats
+    counts: Floats  # one compartment's channels while they move; in single precision if that holds them
+    chances: Floats  # of leaving and of returning within a step, in the same precision
 
 
 class Nodes(NamedTuple):
@@ -54,7 +56,8 @@ def evaluate_in(block: Block, function: int, row: int, constant: int) -> None:
 def relaxed(rate: Lanes, h: Lanes) -> Lanes:
     """(1 - exp(-rate h)) / rate, to third order. Like that, it tends to 1 / rate for a long step."""
     z = rate * h
-    series = 1.0 + abs(z) * (0.5 + abs(z) * (1 / 6))
+    size = min(abs(z), 1e6)  # or single precision would overflow
+    series = 1.0 + size * (0.5 + size * (1 / 6))
     return h * series / (1.0 + max(z, 0.0) * series)
 
 

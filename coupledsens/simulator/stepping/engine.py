@@ -28,9 +28,10 @@ from .block import Block, Nodes, is_stable
 from .grid import steps_by_epoch
 from .jumps import jump
 from .layout import Tables
-from .noise import Noise, amount, restart, two_uniforms
+from .noise import Noise, amount, restart, two_rims
 from .watch import LARGEST_MOVE, LEVEL, REARM, THRESHOLD, Watch, fire_lanes, hand_over, paths_in, run_stretch
 
+_MOST_IN_SINGLE = 2**22  # channels; single precision counts exactly to four times this
 _MOST_IN_CACHE = 6000  # variables; a larger cell waits for memory, and is faster in fewer lanes
 
 
@@ -50,6 +51,7 @@ class Stepped(Engine):
         self.lanes = 4 if not system.is_noisy and problem.paths <= 4 else 8 if size > _MOST_IN_CACHE else 16
         self.full_batch = 1 if problem.paths > 2 * self.lanes else self.lanes // math.gcd(self.lanes, problem.paths)
         self._tables = tables = Tables(problem, self.lanes)
+        self._precision = np.float32 if self.whole_numbers and tables.most_channels < _MOST_IN_SINGLE else np.float64
         sizes = [0.1 + 0.02 * len(s.edges) + 0.05 * (len(s.reactions) + len(s.groups)) for s in tables.schemes]
         self.iteration_cost = problem.paths * float(np.take(sizes, tables.kind_of).sum())
 
@@ -62,18 +64,18 @@ class Stepped(Engine):
         problem, tables, layout = self.problem, self._tables, self._tables.layout
         numerics, variables, averaged = problem.numerics, len(layout.visible), len(problem.averaged)
 
-        def rows(count: int) -> Floats:
-            return in_lanes((count,), self.lanes)
+        def rows(count: int, precision: type = np.float64) -> Floats:
+            return in_lanes((count,), self.lanes, precision)
 
-        bulk = rows(layout.kinds["draws"].max() + 2)
+        bulk, remainders = rows(layout.kinds["draws"].max() + 2, np.float32), rows(tables.moves + 1, np.float32)
         streams = in_lanes((len(layout.compartments), 4), self.lanes, np.uint64)
-        tails = rows(len(bulk)) if numerics.merges_noise else bulk
+        tails = rows(len(bulk), np.float32) if numerics.merges_noise else bulk
         most = max(layout.kinds["rates"].max(), layout.kinds["variables"].max(), len(tables.marks), averaged, 2)
         block = Block(
             batch=batch,
             layout=layout,
             noise=Noise(
-                self.whole_numbers, self.amplitude, numerics.merges_noise, problem.common, streams, bulk, tails
+                self.whole_numbers, self.amplitude, numerics.merges_noise, problem.common, streams, bulk, tails, remainders
             ),
             events=events_of(problem, self.lanes),
             nodes=Nodes(tables.tree, *(rows(len(tables.tree.order)) for _ in range(6))),
@@ -86,6 +88,8 @@ class Stepped(Engine):
             first=rows(most),
             second=rows(most),
             gathered=rows(most),
+            counts=rows(most, self._precision),
+            chances=in_lanes((most, 2), self.lanes, self._precision),
         )
         watch = Watch(*map(rows, (variables, variables, len(tables.marks), averaged, averaged, 4)))
         return _simulate(block, watch, steps_by_epoch(problem, multiple=2) << numerics.refinements, self._populations())
@@ -146,6 +150,8 @@ def _begin(block: Block, watch: Watch) -> None:
         watch.spike[THRESHOLD, lane], watch.spike[REARM, lane] = tally.threshold, tally.rearm
     for i in range(len(block.layout.populations)):
         _draw_states(block, block.layout.populations[i])
+    for move in range(len(block.noise.remainders)):
+        block.noise.remainders[move] = 0.5
     for lane in range(paths_in(block)):
         begin_path(batch, hand_over(block, lane))
     watch.spike[LEVEL], watch.spike[LARGEST_MOVE] = block.state[block.layout.visible[max(batch.spike_variable, 0)]], 0.0
@@ -168,9 +174,9 @@ def _draw_states(block: Block, population: Records) -> None:
     left = np.rint(expected[0])
     for i in range(population.first, population.stop - 1):
         share = select(state[i] > 0.0, state[i] / block.first[i - population.first], 0.0)
-        noise.bulk[0], block.second[0] = two_uniforms(noise, 0)
-        noise.tails[0], block.second[0] = noise.bulk[0], block.second[0] + 0.5
-        state[i] = amount(noise, 0, block.second, left * share, left * share * (1.0 - share), 0.0 * left, left)
+        noise.bulk[0], rounding = two_rims(noise, 0)
+        noise.tails[0], noise.remainders[0] = noise.bulk[0], abs(rounding)
+        state[i] = amount(noise, 0, 0, left * share, left * share * (1.0 - share), 0.0 * left, left)
         left -= state[i]
     state[population.stop - 1] = left
 

@@ -7,53 +7,75 @@ import math
 import numpy as np
 
 from ...compiler.kernel import compiled, inlined
-from ...compiler.operations import Lanes, any_lane, at, call, spread
+from ...compiler.operations import Lanes, any_lane, at, call, like, spread
 from ..batch import Fault, Records
 from .block import Block, evaluate_in, fail_in, finite_or_zero, is_stable, relaxed
-from .noise import amount, draw_uniforms
-from .scheme import GATE, RANDOM
+from .noise import amount, draw_rims
+from .scheme import GATE
+
+_INSTANT = 1e20  # a pair of rates relaxes within any step long before this, and single precision still holds it
 
 
 @inlined
 def jump(block: Block, index: int, h: float, backwards: bool) -> bool:
     """In one compartment. Steps sweep forwards and backwards in turn."""
     kind = block.layout.kinds[block.layout.compartments[index].kind]
-    draw_uniforms(block.noise, index, kind.draws)
+    draw_rims(block.noise, index, kind.draws)
     if kind.reactions and not backwards and not _react(block, index, h, False):
         return False
-    if kind.edges and not _move_channels(block, index, h, backwards):
-        return False
+    if kind.rates:
+        compartment = block.layout.compartments[index]
+        evaluate_in(block, kind.function, compartment.row, compartment.constant)
+        if not _move_channels(block, index, h, backwards):
+            return False
+        _move_means(block, index, h, backwards)
     return not (kind.reactions and backwards) or _react(block, index, h, True)
 
 
 @inlined
 def _move_channels(block: Block, index: int, h: float, backwards: bool) -> bool:
+    compartment, counts = block.layout.compartments[index], block.counts
+    kind, state = block.layout.kinds[compartment.kind], at(block.state, compartment.row)
+    for pair in range(kind.random_rates):
+        forward, backward = like(block.first[pair], counts[0]), like(block.second[pair], counts[0])
+        if any_lane((min(forward, backward) < 0.0) | ((forward + backward < _INSTANT) ^ True)):
+            if not _blame_rates(block, index, pair):
+                return False
+            slowing = min(1.0, _INSTANT / (block.first[pair] + block.second[pair]))
+            forward, backward = like(slowing * block.first[pair], forward), like(slowing * block.second[pair], forward)
+        span = relaxed(forward + backward, like(h, forward))
+        block.chances[pair, 0], block.chances[pair, 1] = forward * span, backward * span
+    for column in range(kind.first_channel_state, kind.variables):
+        counts[column] = state[column]
+    for turn in range(kind.random_edges):
+        place = kind.random_edges - 1 - turn if backwards else turn
+        edge, slot = block.layout.edges[kind.first_edge + place], kind.reactions + place
+        there, back = block.chances[edge.rates, 0], block.chances[edge.rates, 1]
+        source, target = counts[edge.source], counts[edge.target]
+        leaving, returning = there * source, back * target
+        variance = (leaving - leaving * there) + (returning - returning * back)
+        moved = amount(block.noise, slot, compartment.move + slot, leaving - returning, variance, -target, source)
+        counts[edge.source], counts[edge.target] = source - moved, target + moved
+    for column in range(kind.first_channel_state, kind.variables):
+        state[column] = counts[column]
+    return True
+
+
+@inlined
+def _move_means(block: Block, index: int, h: float, backwards: bool) -> None:
     compartment = block.layout.compartments[index]
     kind, state = block.layout.kinds[compartment.kind], at(block.state, compartment.row)
-    evaluate_in(block, kind.function, compartment.row, compartment.constant)
-    for pair in range(kind.rates):
-        forward, backward = block.first[pair], block.second[pair]
-        suspect = any_lane(_invalid(min(forward, backward), forward + backward))
-        if suspect and pair < kind.random_rates and not _blame_rates(block, index, pair):
-            return False
-        span = relaxed(forward + backward, h)
-        block.first[pair], block.second[pair] = forward * span, backward * span
-    for turn in range(kind.edges):
-        place = kind.edges - 1 - turn if backwards else turn
-        edge = block.layout.edges[kind.first_edge + place]
+    for pair in range(kind.random_rates, kind.rates):
+        span = relaxed(block.first[pair] + block.second[pair], h)
+        block.first[pair], block.second[pair] = block.first[pair] * span, block.second[pair] * span
+    for turn in range(kind.edges - kind.random_edges):
+        edge = block.layout.edges[kind.first_edge + (kind.edges - 1 - turn if backwards else kind.random_edges + turn)]
         there, back, target = block.first[edge.rates], block.second[edge.rates], state[edge.target]
         if edge.mode == GATE:
             state[edge.target] = target + there * (1.0 - target) - back * target
-            continue
-        source = state[edge.source]
-        leaving, returning = there * source, back * target
-        moved = leaving - returning
-        if edge.mode == RANDOM:
-            variance = (leaving - leaving * there) + (returning - returning * back)
-            slot = kind.reactions + place
-            moved = amount(block.noise, slot, at(state, kind.variables), moved, variance, -target, source)
-        state[edge.source], state[edge.target] = source - moved, target + moved
-    return True
+        else:
+            moved = there * state[edge.source] - back * target
+            state[edge.source], state[edge.target] = state[edge.source] - moved, target + moved
 
 
 @inlined
@@ -106,9 +128,7 @@ def _react(block: Block, index: int, h: float, backwards: bool) -> bool:
         mean, variance = _moments(
             forward, backward, finite_or_zero(block.second[0]), finite_or_zero(block.second[1]), h
         )
-        moved = amount(block.noise, slot, at(state, kind.variables), mean, variance, lowest, highest)
-        if block.noise.whole:  # a rate law that is far from linear can ask for more than is left
-            moved = min(max(moved, lowest), highest)
+        moved = amount(block.noise, slot, compartment.move + slot, mean, variance, lowest, highest)
         for i in range(pair.first_change, pair.stop):
             state[terms[i].column] += terms[i].amount * moved
     return True

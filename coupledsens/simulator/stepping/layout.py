@@ -1,7 +1,4 @@
-"""A problem as the flat tables that the stepping kernel reads. A model without a morphology is one compartment.
-
-A compartment's rows of the state are its variables, and then a rounding remainder for each of its random moves.
-"""
+"""A problem as the flat tables that the stepping kernel reads. A model without a morphology is one compartment."""
 
 from __future__ import annotations
 
@@ -64,9 +61,9 @@ class Tables:
         self.tree = Tree(
             np.array(order, np.int64), np.array(parents, np.int64), np.array([links for _, links in measured], float)
         )
-        sizes = np.array([len(scheme.system.variables) + scheme.draws for scheme in self.schemes])
-        self._first_row = np.append(0, sizes[self.kind_of].cumsum())
-        self.rows = int(self._first_row[-1])
+        sizes = np.array([(len(scheme.system.variables), scheme.draws) for scheme in self.schemes])
+        self._first_row, self._first_move = np.vstack([[0, 0], sizes[self.kind_of].cumsum(axis=0)]).T
+        self.rows, self.moves = int(self._first_row[-1]), int(self._first_move[-1])
         self.layout = self._layout()
 
     def _layout(self) -> Layout:
@@ -86,7 +83,8 @@ class Tables:
             for i, members in enumerate(scheme.groups):
                 groups.append((scheme.program.address(f"group {i}", lanes), len(terms), len(members)))
                 terms += [(column, 0) for column in members]
-            sizes = scheme.rates, scheme.random_rates, scheme.draws, len(scheme.system.variables)
+            sizes = [scheme.rates, scheme.random_rates, scheme.random_edges, scheme.draws]
+            sizes += [scheme.first_channel_state, len(scheme.system.variables)]
             function = scheme.program.address_if_needed("channels", lanes)
             kinds.append((function, *sizes, *spans, len(scheme.edges), len(scheme.reactions), len(scheme.groups)))
             own = np.flatnonzero(self.kind_of == index)
@@ -101,10 +99,10 @@ class Tables:
         watched = self._watched(rows)
         return Layout(
             compartments=_records(
-                "row constant kind", zip(self._first_row, first_constant, self.kind_of, strict=False)
+                "row move constant kind", zip(self._first_row, self._first_move, first_constant, self.kind_of, strict=False)
             ),
             kinds=_records(
-                "function rates random_rates draws variables "
+                "function rates random_rates random_edges draws first_channel_state variables "
                 "first_edge first_reaction first_group edges reactions groups",
                 kinds,
             ),
@@ -120,6 +118,13 @@ class Tables:
             breakpoints=watched.address_if_needed("breakpoints", lanes),
             first_watched_constant=width,
         )
+
+    @property
+    def most_channels(self) -> float:
+        """In any one compartment."""
+        ends = zip(self._first_row, self._first_row[1:], self.kind_of, strict=False)
+        starts = (self.layout.start[:, row + self.schemes[kind].first_channel_state : stop] for row, stop, kind in ends)
+        return max(float(start.sum(axis=1).max()) for start in starts)
 
     def _watched(self, rows: Mapping[str, int]) -> Program:
         names = [f"#{row}" for row in range(max(rows.values()) + 1)]
@@ -149,7 +154,7 @@ class Tables:
 
     def _start(self, path: int) -> Floats:
         """Compartments that differ only in their numbers of channels share one equilibrium."""
-        start = np.full(self.rows, 0.5)
+        start = np.zeros(self.rows)
         for index, system in enumerate(scheme.system for scheme in self.schemes):
             scaled = [
                 channel

@@ -42,7 +42,7 @@ class Scheme:
     def __init__(self, system: System, voltage: str | None) -> None:
         """`voltage` is the variable that an axial current joins to other compartments."""
         self.system, self._column = system, {label: i for i, label in enumerate(system.variables)}
-        self._rates: dict[tuple[Expr, Expr], int] = {}
+        self._rates: dict[tuple[Expr, Expr, bool], int] = {}
         self.reactions = [self._pair(*pair) for pair in _opposites([r.change for r in own_reactions(system)])]
         self.edges, first = list[Edge](), len(own_reactions(system))
         for channel in sorted(system.channels, key=lambda channel: not channel.stochastic):
@@ -50,10 +50,12 @@ class Scheme:
             first += len(channel.transitions)
         self.rates, self.edges = len(self._rates), _spaced(self.edges)
         self.random_rates = max((edge.rates + 1 for edge in self.edges if edge.mode == RANDOM), default=0)
-        self.draws = len(self.reactions) + sum(edge.mode == RANDOM for edge in self.edges)
+        self.random_edges = sum(edge.mode == RANDOM for edge in self.edges)  # they come first, as do their rates
+        self.draws = len(self.reactions) + self.random_edges
+        self.first_channel_state = len(system.variables) - sum(len(c.states) for c in system.channels if c.stochastic)
         groups = _groups(system, voltage)
         self.groups = [[self._column[label] for label in group] for group in groups]
-        functions: dict[str, Outputs] = {"channels": ([a for a, _ in self._rates], [b for _, b in self._rates])}
+        functions: dict[str, Outputs] = {"channels": ([r[0] for r in self._rates], [r[1] for r in self._rates])}
         for i, group in enumerate(groups):
             slopes = [substitute(system.derivatives[label], {AXIAL: ZERO}) for label in group]
             decays = [-derivative_along(slope, {label: ONE}) for slope, label in zip(slopes, group, strict=True)]
@@ -64,7 +66,7 @@ class Scheme:
 
     def _edges_of(self, channel: Channel, first: int) -> Iterator[Edge]:
         def rates(forward: Expr, backward: Expr) -> int:
-            return self._rates.setdefault((forward, backward), len(self._rates))
+            return self._rates.setdefault((forward, backward, channel.stochastic), len(self._rates))
 
         if channel.variables != channel.states:
             for label, gate in channel.gates.items():
