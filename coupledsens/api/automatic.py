@@ -68,9 +68,15 @@ def planned(command: str, arguments: Arguments, stencils: Stencils, default_repl
     except (InputError, RunError) as error:
         return with_method("exact", f"time steps cannot run: {error}")
     plan, verdict = (exact, "within") if expected <= limit else (stepped, "more than")
-    reason = f"exact paths would take about {duration(expected)}, {verdict} the limit of {duration(limit)}"
+    about = "at least" if exact.goal.precision and _is_rough(stencils(exact)) else "about"
+    reason = f"exact paths would take {about} {duration(expected)}, {verdict} the limit of {duration(limit)}"
     notes = (f"the method is {plan.experiment.method.name}, as {reason}",)
     return replace(plan, notes=notes, cpu_seconds=stepped.cpu_seconds + runner.cpu_seconds)
+
+
+def _is_rough(wanted: Sequence[Stencil]) -> bool:
+    """So many estimates are forecast by their fewest replicates, with no trial."""
+    return len(wanted) > 4
 
 
 def _exact_seconds(runner: Runner, exact: Plan, stepped: Plan, stencils: Stencils, limit: float) -> float:
@@ -79,7 +85,7 @@ def _exact_seconds(runner: Runner, exact: Plan, stepped: Plan, stencils: Stencil
     costs = [parts_of(Design(experiment, wanted[0], coupler).job) for coupler in couplers]
     each = np.median([sum(part.engine.iteration_cost for part in parts) for parts in costs])
     each *= _jumps(runner, stepped.experiment) * _SECONDS_PER_WORK * len(wanted) / exact.workers.jobs
-    if exact.goal.replicates or each * _WITH_PILOT > limit or len(wanted) > 4:
+    if exact.goal.replicates or each * _WITH_PILOT > limit or _is_rough(wanted):
         return each * (exact.goal.replicates or _WITH_PILOT)
     trial = experiment if each * _WITH_PILOT < limit / 10 else stepped.experiment
     controls = (

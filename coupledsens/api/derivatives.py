@@ -27,6 +27,7 @@ from .differences import Differences, check_control_variates, couplers_of, diffe
 from .estimator import Estimator
 from .options import Arguments, Seed
 from .plan import Plan
+from .ranking import Ranking
 from .result import Result
 from .session import Session
 from .sweeps import explore
@@ -132,7 +133,7 @@ def sensitivity(
             and goal.precision.relative
             and not experiment.deterministic
         ):
-            estimator.rank(stencils, goal)
+            Ranking(estimator, stencils, goal).run()
         else:
             for stencil, automatic in stencils:
                 session.keep(estimator.estimate(stencil, automatic, goal))

@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-import contextlib
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from ..couplers.base import Coupler
+from ..estimators.bias import is_too_wide
 from ..estimators.experiment import Goal
 from ..estimators.measurement import Design, Measurement
-from ..estimators.pilot import Pilot, is_too_wide
-from ..estimators.statistics import Interval
+from ..estimators.pilot import NARROW, Pilot, step_note
 from ..estimators.stencils import Stencil, narrower
 from ..replicates.runner import OutOfTime
 from ..simulator.batch import ControlWeights
 from .differences import has_double
 from .session import Session
 
-_MOST_ATTEMPTS = 4
+_MOST_ATTEMPTS = 5
+_HALVINGS_IN_SURVEY = 3
 _PILOT_SHARE = 0.35  # of a time limit
 
 
@@ -32,64 +29,62 @@ class Estimator:
     extrapolates: bool  # at a step that is not automatic
     checks_bias: bool
 
+    def _pilot(self, goal: Goal) -> Pilot:
+        return Pilot(self.session.runner, self.session.plan.experiment, goal, self.couplers, self.controls)
+
+    def _default(self, stencil: Stencil) -> Design:
+        """With the coupling that most often wins."""
+        coupler = next((coupler for coupler in self.couplers if coupler.joint), self.couplers[-1])
+        return Design(self.session.plan.experiment, stencil, coupler, self.controls[0])
+
     def _design(self, stencil: Stencil, automatic: bool, goal: Goal, attempt: int) -> tuple[Design, list[str]]:
-        session, experiment = self.session, self.session.plan.experiment
-        pilot = Pilot(session.runner, experiment, goal, self.couplers, self.controls)
+        experiment = self.session.plan.experiment
         try:
-            with session.share_of_time(_PILOT_SHARE):
+            with self.session.share_of_time(_PILOT_SHARE):
                 if automatic:
-                    return pilot.choose_step(stencil, attempt)
-                design, reason = pilot.race(stencil)
+                    return self._pilot(goal).choose_step(stencil, attempt)
+                design, reason = self._pilot(goal).race(stencil)
         except OutOfTime:
-            for _ in range(2 * automatic):
+            for _ in range(2 * (automatic and not goal.floors)):
                 stencil = narrower(experiment.roles, stencil) or stencil
-            design = Design(experiment, stencil, self.couplers[-1], self.controls[0])
+            design = self._default(stencil)
             reason = "the time limit cut the pilot short, so the coupling and the step are defaults"
         extrapolates = automatic or self.extrapolates
         checks = extrapolates or (self.checks_bias and has_double(experiment, stencil))
         return replace(design, checks_bias=checks, extrapolates=extrapolates), [reason]
 
+    def _note(self, stencil: Stencil, reasons: Sequence[str]) -> None:
+        subject = f"{', '.join(stencil.parameters)}: "
+        self.session.notes = [note for note in self.session.notes if not note.startswith(subject)]
+        self.session.notes += [subject + reason for reason in reasons if reason]
+
     def estimate(self, stencil: Stencil, automatic: bool, goal: Goal) -> Measurement:
-        """If the run itself shows far more bias than the pilot did, it becomes a pilot for a narrower step."""
-        experiment, subject = self.session.plan.experiment, f"{', '.join(stencil.parameters)}: "
-        for attempt in range(_MOST_ATTEMPTS):
-            self.session.notes = [note for note in self.session.notes if not note.startswith(subject)]
+        """As soon as the run itself shows too much bias, it becomes a pilot for a narrower step."""
+        experiment = self.session.plan.experiment
+        for attempt in range(_MOST_ATTEMPTS + 1):
             design, reasons = self._design(stencil, automatic, goal, attempt)
-            self.session.notes += [subject + reason for reason in reasons if reason]
-            measurement = self.session.measure(replace(design, pilot=False), goal)
-            smaller = automatic and not experiment.deterministic and narrower(experiment.roles, design.stencil)
-            if not smaller or measurement.out_of_time or not self._is_too_wide(measurement):
+            design, may_narrow = replace(design, pilot=False), automatic and not experiment.deterministic
+            self._note(stencil, reasons)
+            if (
+                not may_narrow
+                or attempt == _MOST_ATTEMPTS
+                or not (smaller := narrower(experiment.roles, design.stencil))
+            ):
+                return self.session.measure(design, goal)
+            measurement = self.session.measure(design, goal, is_too_wide)
+            if measurement.out_of_time or not is_too_wide(measurement):
                 break
             stencil = smaller
         return measurement
 
-    def _is_too_wide(self, measurement: Measurement) -> bool:
-        pilot = Pilot(self.session.runner, self.session.plan.experiment, measurement.goal, self.couplers, self.controls)
-        with contextlib.suppress(OutOfTime):
-            if measurement.goal.floors and pilot.misses_the_middle(measurement):  # its pilot may have been brief
-                return True
-        return is_too_wide(measurement, 2.5 if measurement.design.extrapolates else 3, 1.3)
-
-    def rank(self, stencils: Sequence[tuple[Stencil, bool]], goal: Goal) -> None:
-        """A relative precision then refers to the largest elasticity, which a first, small round finds."""
-        session, outputs = self.session, range(len(self.session.plan.experiment.outputs))
-        for stencil, automatic in stencils:
-            session.keep(self.estimate(stencil, automatic, replace(goal, floors=(math.inf,) * len(outputs))))
-        largest = [_largest([measurement.elasticity(output) for measurement in session.finished]) for output in outputs]
-        for measurement in session.finished:
-            difference = measurement.design.stencil.differences[0]
-            scale = abs(measurement.design.stencil.base[difference.parameter]) or 10 * difference.step
-            floors = [goal.target(i, largest[i] * measurement.level(i) / scale) for i in outputs]
-            measurement.goal = replace(goal, floors=tuple(np.nan_to_num(floors)))
-        unfinished = [i for i, measurement in enumerate(session.finished) if not measurement.is_precise()]
-        for done, i in enumerate(unfinished):
-            session.runner.outlook.estimates, first = len(unfinished) - done, session.finished[i]
-            first.out_of_time = True  # until it is replaced
-            with contextlib.suppress(OutOfTime):
-                session.finished[i] = self.estimate(*stencils[i], first.goal)
-
-
-def _largest(elasticities: Sequence[Interval]) -> float:
-    """On the low side, so that the precision holds for the true one."""
-    sizes = np.nan_to_num([[abs(found.estimate), found.half_width] for found in elasticities])
-    return float(max((sizes[:, 0] - sizes[:, 1]).max(), sizes[:, 0].max() / 2))
+    def survey(self, stencil: Stencil, goal: Goal) -> Measurement:
+        """The fewest replicates at a narrow step, with no pilot. In a ranking that does for most parameters."""
+        roles = self.session.plan.experiment.roles
+        if stencil.base[stencil.parameters[0]] == 0:
+            stencil = self._pilot(goal).widened(stencil)
+        else:
+            for _ in range(_HALVINGS_IN_SURVEY):
+                stencil = narrower(roles, stencil) or stencil
+        design = self._default(stencil).extrapolating(stencil)
+        self._note(stencil, [step_note(design, NARROW)])
+        return self.session.measure(design, goal)

@@ -146,7 +146,9 @@ def _with_time_step(plan: Plan) -> Plan:
     runner.outlook = Outlook("A given --time-step skips the search for one.", plan.goal.time_limit or math.inf)
     try:
         step = plan.stored.get("time_step") or (
-            accurate_time_step(runner, experiment) if experiment.method.in_lanes else stable_time_step(experiment)
+            accurate_time_step(runner, experiment, plan.goal.precision)
+            if experiment.method.in_lanes
+            else stable_time_step(experiment)
         )
     except OutOfTime:
         raise RunError("the time limit passed while the time step was chosen; give --time-step, or more time") from None

@@ -10,10 +10,11 @@ import pandas as pd
 
 from ..couplers import Coupler
 from ..errors import InputError, at
+from ..estimators.bias import is_too_wide
 from ..estimators.curve import Curve, Measurements, Point
 from ..estimators.experiment import Experiment
 from ..estimators.measurement import Design
-from ..estimators.pilot import Pilot, is_too_wide
+from ..estimators.pilot import Pilot
 from ..estimators.stencils import Stencil, narrower
 from ..files import PathLike
 from ..functionals import Output
@@ -150,7 +151,7 @@ def _measure(
         if not pattern.extrapolates or outcome.out_of_time:
             break
         stencils = [
-            (is_too_wide(member, 2.5, 1.3) and narrower(there.roles, stencil)) or stencil
+            (is_too_wide(member) and narrower(there.roles, stencil)) or stencil
             for member, there, stencil in zip(outcome.members, own, stencils, strict=True)
         ]
         if stencils == curve.stencils:

@@ -7,7 +7,7 @@ import itertools
 import math
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -118,20 +118,25 @@ class Session:
         finally:
             runner.deadline = self.plan.deadline
 
-    def measure(self, question: Question[T], goal: Goal) -> T:
+    def measure(self, question: Question[T], goal: Goal, is_spoilt: Callable[[T], bool] = lambda _: False) -> T:
         """As asked; a time step that was not the user's is halved until its error is well inside the precision."""
+
+        def ends_early(outcome: T) -> bool:
+            return is_spoilt(outcome) or (refinable and outcome.needs_shorter_time_step())
+
         for left in range(_MOST_REFINEMENTS, -1, -1):
             self._current, refinable = (question, goal), bool(goal.precision and self.plan.chose_time_step and left)
             try:
                 if goal.time_limit:  # an interval needs two, however long they take
-                    self.runner.collect(question.jobs(2)[""][0], min(2, goal.replicates or 2), question.label)
+                    job = question.jobs(2)[""][0]
+                    self.runner.collect(job, min(max(2, job.full_batch), goal.replicates or 64), question.label)
                 with self.share_of_time(1.0):
-                    outcome = measure_as_asked(self.runner, question, goal, refinable)
+                    outcome = measure_as_asked(self.runner, question, goal, ends_early)
             except OutOfTime:
                 if not (partial := measured_so_far(self.runner, question, goal)):
                     raise
                 outcome, partial.out_of_time = partial, True
-            if outcome.out_of_time or not (refinable and outcome.needs_shorter_time_step()):
+            if outcome.out_of_time or is_spoilt(outcome) or not (refinable and outcome.needs_shorter_time_step()):
                 break
             step = (question.experiment.numerics.time_step or 0.0) / 2
             question = replace(question, experiment=question.experiment.with_numerics(time_step=step))

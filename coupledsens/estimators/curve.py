@@ -46,8 +46,10 @@ class Curve(Question["Measurements"]):
         return self._job(2, Purpose.WIDE_STEP)
 
     def jobs(self, count: int) -> Jobs:
-        jobs = {WIDE: (self.wide_job, self.pattern.wide_replicates(count))} if self.pattern.checks_bias else {}
-        return jobs | time_step_jobs(self.experiment, self.job, count, fewest=6) | {"": (self.job, count)}
+        jobs = (
+            {WIDE: (self.wide_job, self.pattern.wide_replicates(self.job, count))} if self.pattern.checks_bias else {}
+        )
+        return jobs | time_step_jobs(self.experiment, self.job, count) | {"": (self.job, count)}
 
     def outcome(self, goal: Goal, found: Mapping[str, Samples]) -> Measurements:
         size, parts, measurements = self.job.group, parts_of(self.job), []

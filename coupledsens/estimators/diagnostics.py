@@ -7,15 +7,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..functionals import ISICV, FiringRate, FirstSpikeTime, ISIMean, ISIVariance, SpikeCount
-from ..functionals.base import Functional
+from ..functionals import FiringRate, SpikeCount
 from ..functionals.state import Average
 from ..functionals.stationary import Stationary
 from ..model.dependence import influenced
 from ..model.expression import COMPARISONS, walk
 from ..replicates.job import followed_by
 from ..simulator.problem import EARLY_SHARE
-from .measurement import FEW_DIFFERENCES, Measurement, may_be_unseen, time_step_matters
+from .bias import spans_a_stair
+from .measurement import (
+    FEW_DIFFERENCES,
+    Measurement,
+    left_by_extrapolation,
+    may_be_unseen,
+    reads_first_spikes,
+    reads_spike_count,
+    time_step_matters,
+)
 
 _DEFICIT = 0.005  # of a channel population
 
@@ -35,10 +43,6 @@ def diagnose(measurement: Measurement, output: int) -> list[Finding]:
 def _subject(measurement: Measurement, output: int) -> str:
     name, design = measurement.experiment.outputs[output].name, measurement.design
     return f"{design.stencil.symbol(name)} by {design.coupler.name}" if design.stencil.differences else name
-
-
-def _reads_first_spikes(functional: Functional) -> bool:
-    return all(isinstance(part, FirstSpikeTime) or part._first_spikes for part in functional._parts)
 
 
 def _undefined(measurement: Measurement, output: int) -> Iterator[Finding]:
@@ -86,11 +90,10 @@ def _bias(measurement: Measurement, output: int) -> Iterator[Finding]:
     found, bias = measurement.estimate(output), measurement.bias(output)
     left, advice = abs(bias.estimate), "lower --step, or leave it out and ask for a --precision"
     if measurement.design.extrapolates:
-        left = 4 * bias.estimate**2 / max(abs(found.estimate), 4 * abs(bias.estimate), 1e-300)
-        left = 0.0 if measurement.residual(output).std_error > 0 else left  # the interval has been widened by it
-        advice = "give a smaller --step with --extrapolate"
+        left, advice = left_by_extrapolation(left, found.estimate), "give a smaller --step with --extrapolate"
+    floor = measurement.goal.floors[output] / 4 if measurement.goal.floors else 0.0  # the interval allows for it
     width = 0.01 * abs(found.estimate) if measurement.experiment.deterministic else found.half_width
-    if abs(bias.estimate) > 3.3 * bias.std_error and left > max(0.5 * width, 1e-7 * abs(found.estimate)) > 0:
+    if abs(bias.estimate) > 3.3 * bias.std_error and left > max(0.5 * width, floor, 1e-7 * abs(found.estimate)) > 0:
         yield Finding(
             "bias",
             f"{_subject(measurement, output)}: the finite-difference bias, about {left:.2g}, rivals the interval's "
@@ -130,30 +133,22 @@ def _fixed_threshold(measurement: Measurement, output: int) -> Iterator[Finding]
 
 
 def _staircase(measurement: Measurement, output: int) -> Iterator[Finding]:
-    experiment, samples, functional = (
-        measurement.experiment,
-        measurement.samples,
-        measurement.experiment.outputs[output],
-    )
-    counting, averaging = (
-        isinstance(functional, FiringRate | SpikeCount),
-        isinstance(functional, ISIMean | ISIVariance | ISICV),
-    )
-    if not (measurement.design.stencil.differences and (counting or averaging)):
+    experiment = measurement.experiment
+    if not measurement.design.stencil.differences:
         return
-    counts, subject = samples["spikes"], _subject(measurement, output)
-    spread = counts.var(axis=0) if len(samples) >= 20 and counts.mean() > 2 else np.ones(1)
-    if counting and (experiment.deterministic or spread.max() < 0.1):
+    if isinstance(experiment.outputs[output], FiringRate | SpikeCount):
+        counts = measurement.samples["spikes"]
+        if experiment.deterministic or (len(counts) >= 20 and counts.mean() > 2 and counts.var(axis=0).max() < 0.1):
+            yield Finding(
+                "whole spikes",
+                f"{_subject(measurement, output)}: with so little noise the spike count moves in whole steps, so its "
+                "difference is not a derivative; use --output stationary_firing_rate or isi_mean, with a burn-in",
+            )
+    elif spans_a_stair(measurement, output):
         yield Finding(
             "whole spikes",
-            f"{subject}: with so little noise the spike count moves in whole steps, so its difference is not a "
-            "derivative; use --output stationary_firing_rate or isi_mean, with a burn-in",
-        )
-    elif averaging and spread.mean() < 0.2 and counts.mean() < 20 and np.ptp(counts.mean(axis=0)) > 0.25:
-        yield Finding(
-            "whole spikes",
-            f"{subject}: one more spike enters the window within the step, so this is a trend over a stair, and the "
-            "slope at the point may differ; use isi(K), or a stationary output",
+            f"{_subject(measurement, output)}: one more spike enters the window within the step, so this is a trend "
+            "over a stair, and the slope at the point may differ; lower --step, or use isi(K) or a stationary output",
         )
 
 
@@ -170,11 +165,10 @@ def _few_differences(measurement: Measurement, output: int) -> Iterator[Finding]
     counts = {"": int(np.count_nonzero(measurement.readings[output].plain))}
     if measurement.goal.floors and not may_be_unseen(measurement, output):
         return
-    if measurement.design.coupler.realigns and isinstance(functional, Stationary):
-        pass  # its weights change smoothly as spikes enter the window
-    elif functional.uses_spikes and not _reads_first_spikes(functional) and np.ptp(samples["spikes"]) > 0:
+    fades = measurement.design.coupler.realigns and isinstance(functional, Stationary)
+    if reads_spike_count(measurement, output) and np.ptp(samples["spikes"]) > 0:
         counts[" in their spike counts"] = int(np.ptp(samples["spikes"], axis=1).astype(bool).sum())
-    elif np.median(samples["jumps"]) > 0:
+    elif np.median(samples["jumps"]) > 0 and not fades:
         counts[" in their jumps"] = int(np.ptp(samples["jumps"], axis=1).astype(bool).sum())
     how, count = min(counts.items(), key=lambda item: item[1])
     if count < min(FEW_DIFFERENCES, len(samples) / 2):
@@ -215,7 +209,7 @@ def _burn_in(measurement: Measurement, output: int) -> Iterator[Finding]:
         )
         return
     # Without a burn-in, the user has asked for the transient.
-    if not (stationary or experiment.numerics.burn_in > 0) or _reads_first_spikes(functional) or len(samples) < 10:
+    if not (stationary or experiment.numerics.burn_in > 0) or reads_first_spikes(functional) or len(samples) < 10:
         return
     if isinstance(functional, Average):
         column = followed_by(experiment.outputs, experiment.system).index(

@@ -5,21 +5,23 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..couplers import Coupler
 from ..functionals.base import Functional
+from ..functionals.spikes import FirstSpikeTime
+from ..functionals.stationary import Stationary
 from ..model.evaluate import Floats
 from ..replicates.job import Job, Part, parts_of
 from ..replicates.samples import Samples
 from ..simulator.batch import NO_CONTROLS, ControlWeights
 from .experiment import Goal, Purpose
-from .rounds import COARSE, FINE, Jobs, Outcome, Question, time_step_jobs
+from .rounds import COARSE, FINE, Jobs, Outcome, Question, smaller_run, time_step_jobs
 from .statistics import Interval, controlled, interval, per_replicate, proportion, widened
-from .stencils import Stencil
+from .stencils import Stencil, is_smooth
 
 WIDE, WIDEST = "wide step", "widest step"
 FEW_DIFFERENCES = 10
@@ -66,13 +68,20 @@ class Design(Question["Measurement"]):
             for f, part in streams.items()
         ]
 
-    def wide_replicates(self, count: int) -> int:
+    def extrapolating(self, stencil: Stencil) -> Design:
+        """At that step, with every check that the model has room for."""
+        checks = stencil.accuracy == 2 and is_smooth(self.experiment.roles, stencil.scaled(4))
+        return replace(self, stencil=stencil, checks_bias=True, extrapolates=True, checks_residual=checks)
+
+    def wide_replicates(self, main: Job, count: int) -> int:
         """The run at twice the step has less weight or less variance, and needs fewer."""
-        return max(min(count, 48), count // 6) if self.extrapolates else max(min(count // 2, 48), count // 10, 1)
+        if self.extrapolates:
+            return smaller_run(main, count, 6, most=32)
+        return max(min(count // 2, 48), count // 10, 1)
 
     def jobs(self, count: int) -> Jobs:
-        jobs = {WIDE: (self._wider_jobs[0], self.wide_replicates(count))} if self.checks_bias else {}
-        jobs |= {WIDEST: (self._wider_jobs[1], max(min(count, 16), count // 40))} if self.checks_residual else {}
+        jobs = {WIDE: (self._wider_jobs[0], self.wide_replicates(self.job, count))} if self.checks_bias else {}
+        jobs |= {WIDEST: (self._wider_jobs[1], smaller_run(self.job, count, 40))} if self.checks_residual else {}
         jobs |= {} if self.pilot else time_step_jobs(self.experiment, self.job, count)
         return jobs | {"": (self.job, count)}
 
@@ -164,11 +173,10 @@ class Measurement(Outcome):
         found = self._interval([weight * reading.quotient for weight, reading in self.weighted(output)])
         if not self.design.extrapolates or self.experiment.deterministic or math.isnan(found.std_error):
             return found
-        left = self.residual(output)  # what is surely more than its own noise; and no less than the integrator's error
-        excess = max(np.nan_to_num(left.estimate**2 - left.std_error**2), 0.0) ** 0.5
-        return widened(
-            found, math.hypot(excess, self.experiment.numerics.tolerance * found.estimate), self.goal.confidence
-        )
+        bias = _beyond_noise(self.bias(output), 2)
+        left = max(_beyond_noise(self.residual(output), 1), left_by_extrapolation(bias, found.estimate))
+        integration = self.experiment.numerics.tolerance * found.estimate
+        return widened(found, math.hypot(left, integration), self.goal.confidence)
 
     @functools.cached_property
     def _widest_readings(self) -> list[Reading]:
@@ -209,13 +217,38 @@ class Measurement(Outcome):
         return int((abs(plain - np.median(plain)) > 1e-9 * abs(plain).max()).sum())
 
 
+def _beyond_noise(found: Interval, errors: float) -> float:
+    return math.sqrt(max(np.nan_to_num(found.estimate**2 - (errors * found.std_error) ** 2), 0.0))
+
+
+def left_by_extrapolation(bias: float, derivative: float) -> float:
+    """A guess from the bias that it removed, for an output that bends on one scale."""
+    return 4 * bias**2 / max(abs(derivative), 4 * abs(bias), 1e-300)
+
+
 def may_be_unseen(measurement: Measurement, output: int) -> bool:
     """A narrow interval means nothing while hardly any replicate differs, unless a few could not matter."""
     floors, reading = measurement.goal.floors, measurement.readings[output]
-    if measurement.differing(output) >= FEW_DIFFERENCES or np.isnan(reading.plain).any():
+    if np.isnan(reading.plain).any():
         return False
-    largest = np.nanmax(abs(reading.paths)) * abs(measurement.design.stencil.weights).max()
-    return not floors or 3 * largest / len(reading.plain) > floors[output]
+    differing, counts = measurement.differing(output), measurement.samples.arrays.get("spikes")
+    if floors and reads_spike_count(measurement, output) and np.ptp(counts) > 0:
+        differing = min(differing, np.count_nonzero(np.ptp(counts, axis=1)))
+    if differing >= FEW_DIFFERENCES or not floors:
+        return differing < FEW_DIFFERENCES
+    jump = (np.nanmax(reading.paths) - np.nanmin(reading.paths)) * abs(measurement.design.stencil.weights).max()
+    return bool(3 * jump / len(reading.plain) > floors[output])
+
+
+def reads_first_spikes(functional: Functional) -> bool:
+    return all(isinstance(part, FirstSpikeTime) or part._first_spikes for part in functional._parts)
+
+
+def reads_spike_count(measurement: Measurement, output: int) -> bool:
+    """Whether the output jumps when a spike enters the window. Aligned stationary ones weigh it in smoothly."""
+    functional = measurement.experiment.outputs[output]
+    fades = measurement.design.coupler.realigns and isinstance(functional, Stationary)
+    return functional.uses_spikes and not reads_first_spikes(functional) and not fades
 
 
 def time_step_matters(measurement: Measurement, output: int, half_width: float) -> bool:

@@ -5,7 +5,6 @@ Costs are counted in work, not in seconds, so the same seed makes the same choic
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -18,17 +17,18 @@ from ..model.evaluate import Floats
 from ..replicates.job import parts_of
 from ..replicates.runner import Runner
 from ..simulator.batch import ControlWeights
+from .bias import is_too_wide, misses_the_middle, tolerable_bias
 from .experiment import Experiment, Goal
 from .measurement import Design, Measurement
-from .rounds import FEWEST_FOR_PRECISION, MOST_REPLICATES, measure
-from .statistics import interval, variance
+from .rounds import measure, work_of_one
+from .statistics import variance
 from .stencils import Stencil, is_smooth, narrower
 
 _RACE_WORK = 3e6  # for each coupling
 _WIDENING = 7  # its streams
-_SHARE = 0.08  # of the expected run, spent on looking for bias
+_FRESH = 1000  # added to an attempt, it gives streams that nothing else reads
 _FEW, _MANY = 2, 40  # a run this many times as long as the race is cheap; or worth a try of a wider step
-_REMOVED = "; its bias is removed by extrapolation"
+NARROW, _BIASED = "a wider one would save little", "wider ones showed too much bias"
 _MOST_CHANGES = 20  # of the step, in each direction
 
 
@@ -48,35 +48,6 @@ def first_step_share(goal: Goal, order: int) -> float:
     return min(0.16 * (precision / 0.01) ** 0.25, 0.3) / order**0.5
 
 
-def _half_width(measurement: Measurement, output: int) -> float:
-    """That the finished run is likely to have."""
-    found, goal = measurement.estimate(output), measurement.goal
-    # The fewest replicates may already give a narrower interval than was asked for; the budget, a wider one.
-    fewest = found.half_width * math.sqrt(len(measurement.samples) / FEWEST_FOR_PRECISION)
-    half_width = max(min(goal.target(output, found.estimate), fewest), found.half_width * measurement.out_of_budget)
-    if goal.floors:  # precision beyond these was not asked for
-        half_width = max(half_width, min(goal.floors[output] / 4, 0.02 * abs(found.estimate)))
-    return max(half_width, measurement.experiment.numerics.tolerance * abs(found.estimate))
-
-
-def tolerable_bias(measurement: Measurement, output: int) -> float:
-    """Extrapolation leaves about 4 bias^2 / derivative; keep that below an eighth of the half-width."""
-    half_width, size = _half_width(measurement, output), abs(measurement.estimate(output).estimate)
-    return math.sqrt(half_width * max(size, half_width) / 32) if measurement.design.extrapolates else half_width / 8
-
-
-def is_too_wide(measurement: Measurement, sureness: float, margin: float = 1.0) -> bool:
-    """Whether some output's bias, or what is left of it, is above what is tolerable by `sureness` standard errors."""
-    return any(
-        abs(found.estimate) - sureness * found.std_error > margin * tolerable
-        for output in range(len(measurement.readings))
-        for found, tolerable in (
-            (measurement.bias(output), tolerable_bias(measurement, output)),
-            (measurement.residual(output), _half_width(measurement, output) / 8),
-        )
-    )
-
-
 @dataclass(frozen=True)
 class Pilot:
     runner: Runner
@@ -86,7 +57,7 @@ class Pilot:
     controls: Sequence[ControlWeights]  # none, a real set, or both
 
     def _size(self, design: Design) -> int:
-        each = self.runner.collect(design.job, 2, "pilot")["work"].mean()
+        each = work_of_one(self.runner, design.job, "pilot")
         count = int(np.clip(_RACE_WORK / each, 32, 400))
         most = self.goal.budget / each / 40 if self.goal.replicates is None else self.goal.replicates / 6
         return max(8, min(32 if self.goal.floors else count, int(most)))
@@ -118,9 +89,11 @@ class Pilot:
     def race(self, stencil: Stencil, attempt: int = 0) -> tuple[Design, str]:
         """The coupling and controls with the least variance times cost, and why."""
         goal, in_lanes = self.goal, self.experiment.method.in_lanes
+        couplers = self.couplers  # the cheapest or likeliest first
+        if in_lanes:  # where sharing the noise costs nothing
+            couplers = [coupler for coupler in reversed(couplers) if coupler.common] or couplers
         designs = [
-            Design(self.experiment, stencil, coupler, self.controls[-1], pilot=True, attempt=attempt)
-            for coupler in (reversed(self.couplers) if in_lanes else self.couplers)  # the cheapest or likeliest first
+            Design(self.experiment, stencil, c, self.controls[-1], pilot=True, attempt=attempt) for c in couplers
         ]
         if len(designs) * len(self.controls) == 1:
             return designs[0], ""
@@ -145,7 +118,7 @@ class Pilot:
         reason = f"{entries[winner].name} had the least variance times cost in a pilot of {count} replicates"
         return entries[winner].design, reason + (f" (against it: {ratios})" if ratios else "")
 
-    def _widen(self, stencil: Stencil) -> Stencil:
+    def widened(self, stencil: Stencil) -> Stencil:
         """A shift such as a half-activation voltage may be near 0: widen until the outputs respond."""
         label, roles = stencil.parameters[0], self.experiment.roles
         if len(stencil.parameters) > 1 or not (label in roles.shifts or stencil.base[label] == 0):
@@ -163,49 +136,10 @@ class Pilot:
             stencil = stencil.scaled(2)
         return stencil
 
-    def misses_the_middle(self, run: Measurement) -> bool:
-        """Whether the outputs at the model's own parameters are not what the stencil's points imply.
-
-        Two flat ends do not show a flat middle; nor do ends at which an output is often undefined show anything.
-        """
-        stencil = run.design.stencil
-        design = Design(self.experiment, Stencil((), stencil.base), self.experiment.single_path, pilot=True)
-        middle = measure(
-            self.runner, design, self.goal, min(len(run.samples), 32 if self.goal.floors else 64), "pilot, middle"
-        )
-        for output, own in enumerate(middle.readings):
-            terms = run.weighted(output)
-            if np.isnan(own.plain).any():
-                continue
-            if any(r.undefined / r.paths.size > 0.02 + 3 * own.undefined / own.paths.size for _, r in terms):
-                return True
-            gap = interval([-own.level, *(weight * reading.level for weight, reading in terms)], 0.999)
-            change = abs(run.estimate(output).estimate) * math.prod(d.step for d in stencil.differences)
-            bend = abs(run.readings[output].level.mean() - own.level.mean())
-            if not abs(gap.estimate) - np.nan_to_num(gap.half_width) <= 0.1 * max(change, bend) + 1e-6 * abs(
-                own.level.mean()
-            ):
-                return True
-        return False
-
-    def _extrapolating(self, design: Design, stencil: Stencil) -> Design:
-        checks = stencil.accuracy == 2 and is_smooth(self.experiment.roles, stencil.scaled(4))
-        return replace(design, stencil=stencil, checks_bias=True, extrapolates=True, checks_residual=checks)
-
-    def _is_too_wide(self, design: Design, doubtful: bool = False) -> bool:
-        """By a run with a share of the replicates that the estimate will need. A `doubtful` step must prove itself."""
-        count = self._size(design)
-        while True:
-            run = measure(self.runner, design, self.goal, count, "pilot, bias")
-            affordable = min(self.goal.budget / run.work_per_replicate, MOST_REPLICATES)
-            run.out_of_budget = run.shortfall() * count > affordable
-            if is_too_wide(run, sureness=2 if doubtful else 3) or self.misses_the_middle(run):
-                return True
-            self.runner.outlook.replicates = max(min(run.shortfall() * count, affordable), FEWEST_FOR_PRECISION)
-            wanted = int(_SHARE * self.runner.outlook.replicates)
-            if wanted < 1.3 * count:
-                return is_too_wide(run, -1, 2) if doubtful else is_too_wide(run, 1.5 if run.out_of_budget else 1)
-            count = min(wanted, 4 * count)
+    def _is_too_wide(self, design: Design) -> bool:
+        """By a short run. The estimate's own rounds then check it ever more closely."""
+        run = measure(self.runner, design, self.goal, self._size(design), "pilot, bias")
+        return is_too_wide(run) or misses_the_middle(self.runner, run)
 
     def _need(self, design: Design) -> float:
         """The replicates of a plain quotient, as a multiple of those of the race."""
@@ -234,33 +168,29 @@ class Pilot:
         """The widest step whose bias extrapolation can remove, with the best coupling at that step."""
         if self.experiment.deterministic:
             return self._settle(stencil)
-        roles, stencil = self.experiment.roles, self._widen(stencil) if attempt == 0 else stencil
+        roles, is_first = self.experiment.roles, attempt == 0 and not self.goal.floors
+        raced = stencil = self.widened(stencil) if is_first else stencil
         design, reason = self.race(stencil, attempt)
-        need, why = self._need(design), "wider ones showed too much bias" if attempt else "the pilot found little bias"
-        if attempt == 0 and need < _FEW and (smaller := narrower(roles, stencil)):
-            stencil, why = smaller, "a wider one would save little"
-            if self.goal.floors:  # the run itself is then the check
-                return self._extrapolating(design, stencil), [
-                    reason,
-                    f"the step is {_steps(stencil)}, as {why}{_REMOVED}",
-                ]
-        if narrow := self._without_extrapolation(self._extrapolating(design, stencil)):
-            why = "the paths stay aligned there; it leaves too little bias to remove"
-            return narrow, [reason, f"the step is {_steps(narrow.stencil)}, as {why}"]
-        wider, first = self._extrapolating(design, stencil.scaled(2)), stencil
-        if attempt == 0 and need > _MANY and wider.checks_residual and not self._is_too_wide(wider, doubtful=True):
-            design = wider
-        else:
-            for _ in range(_MOST_CHANGES):
-                if not self._is_too_wide(self._extrapolating(design, stencil)) or not (
-                    smaller := narrower(roles, stencil)
-                ):
-                    break
-                stencil, why = smaller, "wider ones showed too much bias"
-            design, reason = (design, reason) if stencil is first else self.race(stencil, attempt)
-            design = self._extrapolating(design, stencil)
-        step = f"the step is {_steps(design.stencil)}, as {why}{_REMOVED}"
-        return design, [reason, step]
+        why = _BIASED if attempt else "the pilot found little bias"
+        if is_first:
+            need = self._need(design)
+            if need < _FEW and (smaller := narrower(roles, stencil)):
+                raced = stencil = smaller
+                why = NARROW
+            if narrow := self._without_extrapolation(design.extrapolating(stencil)):
+                why = "the paths stay aligned there; it leaves too little bias to remove"
+                return narrow, [reason, f"the step is {_steps(narrow.stencil)}, as {why}"]
+            wider = design.extrapolating(stencil.scaled(2))
+            if need > _MANY and wider.checks_residual and not self._is_too_wide(wider):
+                return wider, [reason, step_note(wider, why)]
+        for _ in range(_MOST_CHANGES):
+            if not self._is_too_wide(design.extrapolating(stencil)) or not (smaller := narrower(roles, stencil)):
+                break
+            # On fresh streams, or one unlucky run would be repeated at every step.
+            stencil, why, design = smaller, _BIASED, replace(design, attempt=design.attempt + _FRESH)
+        design, reason = (design, reason) if stencil is raced else self.race(stencil, attempt)
+        design = design.extrapolating(stencil)
+        return design, [reason, step_note(design, why)]
 
     def _settle(self, stencil: Stencil) -> tuple[Design, list[str]]:
         """With no noise, halve the step until the extrapolated values stop changing."""
@@ -275,13 +205,17 @@ class Pilot:
                     0.1 * self.experiment.numerics.tolerance * abs(run.level(output) * design.stencil.weights).max()
                 )
                 settled &= abs(now - before) <= max(replace(self.goal, floors=()).target(output, now) / 4, rounding)
-            if settled and not self.misses_the_middle(run):
+            if settled and not misses_the_middle(self.runner, run):
                 return design, [f"the step is {_steps(design.stencil)}, as halving it no longer changed the result"]
             last = run
         raise RunError(
             f"the differences in {', '.join(stencil.parameters)} do not settle as the step shrinks: an output is "
             "undefined there, or has no derivative; give --step for a plain difference quotient"
         )
+
+
+def step_note(design: Design, why: str) -> str:
+    return f"the step is {_steps(design.stencil)}, as {why}; its bias is removed by extrapolation"
 
 
 def _steps(stencil: Stencil) -> str:

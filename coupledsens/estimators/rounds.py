@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -66,12 +66,18 @@ class Question(ABC, Generic[T]):
     def outcome(self, goal: Goal, found: Mapping[str, Samples]) -> T: ...
 
 
-def time_step_jobs(experiment: Experiment, main: Job, count: int, fewest: int = 12) -> Jobs:
+def smaller_run(main: Job, count: int, ratio: int, most: int = 16) -> int:
+    """The replicates of a check on a run of `count`: one for each `ratio`, and `most` from 128 on."""
+    wanted = max(8, min(most, count * most // 128), count // ratio)
+    return min(count, -(-wanted // main.full_batch) * main.full_batch)
+
+
+def time_step_jobs(experiment: Experiment, main: Job, count: int) -> Jobs:
     """A few paths at the time step, and the same ones at half of it; nothing if the method has no time step."""
     if not experiment.method.fewest_steps:
         return {}
     spiking = experiment.method.in_lanes and any(output.uses_spikes for output in experiment.outputs)
-    coupler, few = Aligned() if spiking else CRP(), max(min(count, fewest), count // 24)
+    coupler, few = Aligned() if spiking else CRP(), smaller_run(main, count, 40)
     changes: dict[str, dict[str, Any]] = {COARSE: {"merges_noise": True}, FINE: {"refinements": 1}}
     jobs = {
         label: (experiment.with_numerics(**change).job(main.points, coupler, Purpose.TIME_STEP, draws=main.draws), few)
@@ -81,8 +87,8 @@ def time_step_jobs(experiment: Experiment, main: Job, count: int, fewest: int = 
 
 
 def measure(runner: Runner, question: Question[T], goal: Goal, count: int, label: str) -> T:
-    rounds = [count]
-    while runner.deadline < math.inf and rounds[-1] >= 16:  # so that the jobs are in proportion whenever time runs out
+    rounds, least = [count], max(4, question.jobs(count)[""][0].full_batch)
+    while runner.deadline < math.inf and rounds[-1] >= 4 * least:  # to keep the jobs in proportion if time runs out
         rounds.append(rounds[-1] // 4)
     for size in reversed(rounds):
         found = {
@@ -97,25 +103,29 @@ def measured_so_far(runner: Runner, question: Question[T], goal: Goal) -> T | No
     return question.outcome(goal, found) if "" in found else None
 
 
-def measure_as_asked(runner: Runner, question: Question[T], goal: Goal, refinable: bool = False) -> T:
-    """The given number of replicates; or rounds of more, until every interval is narrow enough.
+def work_of_one(runner: Runner, job: Job, label: str) -> float:
+    """From the first replicates, as many as run side by side."""
+    return float(runner.collect(job, max(2, job.full_batch), label)["work"].mean())
 
-    If the time step is `refinable`, the rounds end as soon as it proves too long.
-    """
+
+def affordable(outcome: Outcome) -> int:
+    return int(min(MOST_REPLICATES, outcome.goal.budget / outcome.work_per_replicate))
+
+
+def measure_as_asked(runner: Runner, question: Question[T], goal: Goal, is_spoilt: Callable[[T], bool]) -> T:
+    """The given number of replicates; or rounds of more, until every interval is narrow enough or the run is spoilt."""
     if goal.replicates is not None:
         return measure(runner, question, goal, goal.replicates, question.label)
-    first = runner.collect(question.jobs(2)[""][0], 2, question.label)
     fewest = 128 if question.doubles else _FEWEST_IN_RANKING if goal.floors else FEWEST_FOR_PRECISION
-    count = max(2, int(min(fewest, goal.budget / first["work"].mean())))
+    count = max(2, int(min(fewest, goal.budget / work_of_one(runner, question.jobs(2)[""][0], question.label))))
     while True:
         outcome = measure(runner, question, goal, count, question.label)
-        needed = outcome.shortfall()
-        if outcome.is_precise() or (refinable and outcome.needs_shorter_time_step()):
+        needed, most = outcome.shortfall(), affordable(outcome)
+        if outcome.is_precise() or is_spoilt(outcome):
             return outcome
-        affordable = int(min(MOST_REPLICATES, goal.budget / outcome.work_per_replicate))
-        if affordable < 1.02 * count:
+        if most < 1.02 * count:
             outcome.out_of_budget = needed > 1
             return outcome
-        runner.outlook.replicates = min(needed * count, affordable)
-        growth = 2.0 if question.doubles else 4.0 if needed <= 1 else min(max(1.03 * needed, 1.08), 4.0)
-        count = min(math.ceil(count * growth), affordable)
+        runner.outlook.replicates = min(needed * count, most)
+        growth = 2.0 if question.doubles or needed <= 1 else min(max(1.03 * needed, 1.08), 4.0)
+        count = min(math.ceil(count * growth), most)

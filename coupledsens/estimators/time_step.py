@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 from collections.abc import Iterator
@@ -21,10 +22,11 @@ from ..replicates.runner import Runner
 from ..replicates.samples import Samples
 from ..simulator.methods import DRIFT
 from ..simulator.problem import Problem
-from .experiment import Experiment, Purpose
+from .experiment import Amount, Experiment, Purpose
 
 _TOLERANCE = 1e-3  # of the steps with no noise: relative, in intervals and in the variables that outputs read
 _LARGEST_MOVE = 0.12  # of the spike variable in one step, as a share of its range
+_STRETCHES = ((0.04, 2.0), (0.01, 1.5))  # from these precisions on, an error of second order may grow so far
 _STOPS, _SAMPLES = 24, 600
 _SCOUTED_STEPS = 2**15  # a model with no timed input is scouted for no longer than this
 _SPIKING_STEP = 2e-5  # seconds
@@ -86,21 +88,27 @@ def _round_steps(longest: float) -> Iterator[float]:
         yield from (step for digit in (10, 4, 2) if (step := float(f"{digit}e{exponent - 1}")) <= longest * (1 + 1e-9))
 
 
-def accurate_time_step(runner: Runner, experiment: Experiment) -> float:
-    """The longest round step that scouts, with and without noise, cannot tell from a shorter one."""
+def accurate_time_step(runner: Runner, experiment: Experiment, precision: Amount | None) -> float:
+    """The longest round step that scouts cannot tell from a shorter one; up to twice that for a loose precision."""
     scout, t_end = _Scout(runner, experiment), experiment.numerics.t_end
     timing = _timed(experiment)[0]
     longest = _resolving_inputs(experiment, t_end / experiment.method.fewest_steps)
     for step, shorter in itertools.pairwise(_round_steps(longest)):
         window = t_end if timing.edges or timing.timed else min(t_end, _SCOUTED_STEPS * step)
+        window = min(window, scout.horizon)
         try:
-            if scout.accepts(step, shorter, min(window, scout.horizon)):
+            if scout.accepts(step, shorter, window):
                 break
             if scout.work > _MOST_WORK:
                 return min(shorter, _usual_step(experiment))
         except RunError:  # unstable; or a fault of the model's own, which the run itself will report
             if t_end / step > 2**18:
-                break
+                return step
+    loosest = precision.value if precision and precision.relative and not experiment.deterministic else 0.0
+    for factor in (factor for least, factor in _STRETCHES if loosest >= least and factor * step <= longest):
+        with contextlib.suppress(RunError):
+            if scout.accepts(factor * step, shorter, window, factor):
+                return float(f"{factor * step:.2g}")
     return step
 
 
@@ -133,18 +141,20 @@ class _Scout:
             self.horizon = float(spikes[4 * count])
         return samples
 
-    def accepts(self, step: float, shorter: float, window: float) -> bool:
-        coarse = self._run(False, step, window)
-        if not self._is_gentle(coarse, window / step):
+    def accepts(self, step: float, shorter: float, window: float, stretch: float = 1.0) -> bool:
+        coarse, tolerance = self._run(False, step, window), _TOLERANCE * stretch**2
+        if not self._is_gentle(coarse, window / step, stretch):
             return False
-        if self._drift_gap(coarse, self._run(False, shorter, window)) > _TOLERANCE * (1 - (shorter / step) ** 2):
+        if self._drift_gap(coarse, self._run(False, shorter, window)) > tolerance * (1 - (shorter / step) ** 2):
             return False
         if self._experiment.deterministic or self._experiment.system.cable:
             return True
         coarse = self._run(True, step, window)
-        return self._is_gentle(coarse, window / step) and self._same_scatter(coarse, self._run(True, shorter, window))
+        return self._is_gentle(coarse, window / step, stretch) and self._same_scatter(
+            coarse, self._run(True, shorter, window)
+        )
 
-    def _is_gentle(self, samples: Samples, steps: float) -> bool:
+    def _is_gentle(self, samples: Samples, steps: float, stretch: float) -> bool:
         """Steps far too long can agree with each other. Under a voltage clamp, no sensible step is gentle."""
         system = self._experiment.system
         if (
@@ -155,7 +165,7 @@ class _Scout:
             return True
         levels = samples["trajectories"][..., self._level]
         reach = [*np.quantile(levels, [0, 1]), *[self._experiment.spike_levels[0]] * bool(len(samples["spike_times"]))]
-        return samples["largest_move"].mean() <= _LARGEST_MOVE * max(np.ptp(reach), 1e-6 * abs(levels).max())
+        return samples["largest_move"].mean() <= stretch * _LARGEST_MOVE * max(np.ptp(reach), 1e-6 * abs(levels).max())
 
     def _drift_gap(self, coarse: Samples, fine: Samples) -> float:
         first, second = (np.diff(samples["spike_times"][:21, 2], prepend=0.0) for samples in (coarse, fine))

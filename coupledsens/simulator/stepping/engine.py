@@ -75,7 +75,14 @@ class Stepped(Engine):
             batch=batch,
             layout=layout,
             noise=Noise(
-                self.whole_numbers, self.amplitude, numerics.merges_noise, problem.common, streams, bulk, tails, remainders
+                self.whole_numbers,
+                self.amplitude,
+                numerics.merges_noise,
+                problem.common,
+                streams,
+                bulk,
+                tails,
+                remainders,
             ),
             events=events_of(problem, self.lanes),
             nodes=Nodes(tables.tree, *(rows(len(tables.tree.order)) for _ in range(6))),

@@ -99,7 +99,8 @@ class Tables:
         watched = self._watched(rows)
         return Layout(
             compartments=_records(
-                "row move constant kind", zip(self._first_row, self._first_move, first_constant, self.kind_of, strict=False)
+                "row move constant kind",
+                zip(self._first_row, self._first_move, first_constant, self.kind_of, strict=False),
             ),
             kinds=_records(
                 "function rates random_rates random_edges draws first_channel_state variables "
