@@ -3,6 +3,7 @@
 import statistics
 import time
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 
@@ -66,6 +67,29 @@ def questions(folder, cell):
         unit, seconds = 1e7 / peers.stepped(folder, 10_000, 2e4), timed(cs.sensitivity, *arguments, **options)[1]
         rows.append([label, f"{seconds:.0f}", f"**{seconds / unit:.2g}**"])
     return markdown(["Question", "CPU s", "In units of B"], rows)
+
+
+def somas(python, files):
+    """One mean-field path of each. The errors of its spike times are against a path at a far finer tolerance."""
+    rows = []
+    for file in map(Path, files):
+        options = {"method": "mean-field", "spike_threshold": 0, "spike_rearm": -20, "times": [0], "jobs": 1}
+        model = cs.load_model(file)
+        runs = [cs.simulate(model, "final(V)", **options) for _ in range(5)]
+        t_end, seconds = runs[0].settings["t_end"], min(run.cpu_seconds for run in runs)
+        truth = cs.simulate(model, "final(V)", tolerance=1e-10, **options).spike_times.t.to_numpy()
+        rows.append([f"`{file.name}`", f"{t_end / seconds:,.0f}", _gap(runs[0].spike_times.t, truth), "missing", "", ""])
+        script = file.resolve().with_name(f"{file.stem}_nrn.py")
+        if script.exists() and (found := peers.script(python, "neuron", [script, t_end])):
+            theirs = found["cpu_seconds"]
+            rows[-1][3:] = f"{t_end / theirs:,.0f}", _gap(found["spikes"], truth), f"**{theirs / seconds:.2g}**"
+    return markdown(["Cell", "Ours, ms per CPU s", "Worst spike time", "NEURON", "Its worst spike time", "Ratio"], rows)
+
+
+def _gap(times, truth):
+    if len(times) != len(truth):
+        return f"{len(times)} spikes for {len(truth)}"
+    return f"{100 * abs(np.divide(times, truth) - 1).max():.1g}%" if len(truth) else "no spikes"
 
 
 def axon(compartments):

@@ -1,11 +1,13 @@
-"""NEURON's single-channel KSChan on one model: `python run_neuron.py MODEL T SEED` prints JSON."""
+"""NEURON on one model: `python run_neuron.py MODEL T SEED` prints JSON. MODEL may be a script from jNeuroML."""
 
 import json
+import os
+import runpy
 import sys
 import time
 
 import numpy as np
-from neuron import h
+from neuron import h, load_mechanisms
 
 V = np.linspace(-120, 120, 961) + 1e-7  # rate tables; the offset avoids 0 / 0
 
@@ -93,4 +95,19 @@ def cable(t_end):
     return {"plain": plain, "single": seconds_to(t_end / 2, -65) / (t_end / 2)}
 
 
-print(json.dumps(cable(float(sys.argv[2])) if sys.argv[1] == "cable" else patch(sys.argv[1], float(sys.argv[2]))))
+def exported(script, t_end):
+    """With no noise, and recording nothing but the spikes."""
+    load_mechanisms(folder := os.path.dirname(script))
+    os.chdir(folder)
+    _kept = runpy.run_path(script)["NeuronSimulation"](tstop=t_end, dt=0.025)
+    for vector in h.List("Vector"):
+        vector.play_remove()
+    soma, spikes = next(iter(h.allsec())), h.Vector()
+    detector = h.NetCon(soma(0.5)._ref_v, None, sec=soma)
+    detector.threshold = 0
+    detector.record(spikes)
+    return {"cpu_seconds": min(seconds_to(t_end, h.v_init) for _ in range(5)), "spikes": spikes.to_python()}
+
+
+model, t_end = sys.argv[1], float(sys.argv[2])
+print(json.dumps(cable(t_end) if model == "cable" else (exported if model.endswith(".py") else patch)(model, t_end)))
