@@ -97,10 +97,12 @@ to_bits, from_bits = _operation(_reinterpreter(INT)), _operation(_reinterpreter(
 
 
 @_operation
-def low_half(code: Emitter, words: Value) -> Value:
-    """Their low 32 bits, as signed numbers in single precision."""
-    lanes = lanes_of(words.type)
-    return code.builder.sitofp(code.builder.trunc(words, shaped(ir.IntType(32), lanes)), shaped(SINGLE, lanes))
+def halves(code: Emitter, words: Value) -> Value:
+    """The two halves of each lane's 64 bits, as odd signed numbers in single precision."""
+    lanes, builder = words.type.count, code.builder
+    both = builder.bitcast(words, shaped(ir.IntType(32), 2 * lanes))
+    parts = (shuffle(builder, both, both, list(range(first, 2 * lanes, 2))) for first in (0, 1))
+    return tuple(builder.sitofp(builder.or_(part, part.type([1] * lanes)), shaped(SINGLE, lanes)) for part in parts)
 
 
 @_operation

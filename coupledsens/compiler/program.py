@@ -13,6 +13,7 @@ from ..model.evaluate import Floats, tabulate
 from ..model.expression import ONE, Expr, walk
 from ..model.timing import Timing
 from . import lane_primitives, primitives
+from .exponentials import with_shared_exponentials
 from .kernel import address_of, inlined, row
 
 _HEADER = "def function(t, state, constants, first, second):\n"
@@ -77,7 +78,9 @@ class Program:
     def _source(self, outputs: Outputs) -> str:
         lines: list[str] = []
         text: dict[Expr, str] = {}
-        for node in walk([*outputs[0], *outputs[1]], is_leaf=self._steady.__contains__):
+        formulas = with_shared_exponentials([*outputs[0], *outputs[1]], self._steady)
+        outputs = formulas[: len(outputs[0])], formulas[len(outputs[0]) :]
+        for node in walk(formulas, is_leaf=self._steady.__contains__):
             if node.op == "number":
                 text[node] = f"({node.value!r})"
             elif node in self._steady:

@@ -78,7 +78,9 @@ def somas(python, files):
         runs = [cs.simulate(model, "final(V)", **options) for _ in range(5)]
         t_end, seconds = runs[0].settings["t_end"], min(run.cpu_seconds for run in runs)
         truth = cs.simulate(model, "final(V)", tolerance=1e-10, **options).spike_times.t.to_numpy()
-        rows.append([f"`{file.name}`", f"{t_end / seconds:,.0f}", _gap(runs[0].spike_times.t, truth), "missing", "", ""])
+        rows.append(
+            [f"`{file.name}`", f"{t_end / seconds:,.0f}", _gap(runs[0].spike_times.t, truth), "missing", "", ""]
+        )
         script = file.resolve().with_name(f"{file.stem}_nrn.py")
         if script.exists() and (found := peers.script(python, "neuron", [script, t_end])):
             theirs = found["cpu_seconds"]

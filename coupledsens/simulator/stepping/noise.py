@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...compiler.kernel import compiled, inlined
-from ...compiler.operations import Lanes, any_lane, like, low_half, select, single
+from ...compiler.operations import Lanes, any_lane, halves, like, select, single
 from ...model.evaluate import Floats
 from ..batch import Batch
 from ..streams import Words, random_bits, seed_word
@@ -42,8 +42,8 @@ def restart(noise: Noise, batch: Batch, row: int, lane: int) -> None:
 
 @inlined
 def two_rims(noise: Noise, compartment: int) -> tuple[Lanes, Lanes]:
-    odd = random_bits(noise.streams, compartment) | (1 << 32 | 1)
-    return low_half(odd) * 2.0**-31, low_half(odd >> 32) * 2.0**-31
+    first, second = halves(random_bits(noise.streams, compartment))
+    return first * 2.0**-31, second * 2.0**-31
 
 
 @inlined
