@@ -77,7 +77,7 @@ def time_step_jobs(experiment: Experiment, main: Job, count: int) -> Jobs:
     if not experiment.method.fewest_steps:
         return {}
     spiking = experiment.method.in_lanes and any(output.uses_spikes for output in experiment.outputs)
-    coupler, few = Aligned() if spiking else CRP(), smaller_run(main, count, 40)
+    coupler, few = Aligned() if spiking else CRP(), smaller_run(main, count, 50)
     changes: dict[str, dict[str, Any]] = {COARSE: {"merges_noise": True}, FINE: {"refinements": 1}}
     jobs = {
         label: (experiment.with_numerics(**change).job(main.points, coupler, Purpose.TIME_STEP, draws=main.draws), few)

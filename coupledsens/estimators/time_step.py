@@ -25,8 +25,9 @@ from ..simulator.problem import Problem
 from .experiment import Amount, Experiment, Purpose
 
 _TOLERANCE = 1e-3  # of the steps with no noise: relative, in intervals and in the variables that outputs read
+_LOOSEST = 4e-3  # what a loose precision raises that to, at most
+_STRETCHES = (3, 2, 1.5)  # of the step, which are then tried
 _LARGEST_MOVE = 0.12  # of the spike variable in one step, as a share of its range
-_STRETCHES = ((0.04, 2.0), (0.01, 1.5))  # from these precisions on, an error of second order may grow so far
 _STOPS, _SAMPLES = 24, 600
 _SCOUTED_STEPS = 2**15  # a model with no timed input is scouted for no longer than this
 _SPIKING_STEP = 2e-5  # seconds
@@ -89,7 +90,7 @@ def _round_steps(longest: float) -> Iterator[float]:
 
 
 def accurate_time_step(runner: Runner, experiment: Experiment, precision: Amount | None) -> float:
-    """The longest round step that scouts cannot tell from a shorter one; up to twice that for a loose precision."""
+    """The longest round step that scouts cannot tell from a shorter one; a loose precision allows more."""
     scout, t_end = _Scout(runner, experiment), experiment.numerics.t_end
     timing = _timed(experiment)[0]
     longest = _resolving_inputs(experiment, t_end / experiment.method.fewest_steps)
@@ -104,11 +105,12 @@ def accurate_time_step(runner: Runner, experiment: Experiment, precision: Amount
         except RunError:  # unstable; or a fault of the model's own, which the run itself will report
             if t_end / step > 2**18:
                 return step
-    loosest = precision.value if precision and precision.relative and not experiment.deterministic else 0.0
-    for factor in (factor for least, factor in _STRETCHES if loosest >= least and factor * step <= longest):
+    allowed = min(precision.value / 4, _LOOSEST) if precision and precision.relative else 0.0
+    for longer in (float(f"{factor * step:.2g}") for factor in _STRETCHES if not experiment.deterministic):
         with contextlib.suppress(RunError):
-            if scout.accepts(factor * step, shorter, window, factor):
-                return float(f"{factor * step:.2g}")
+            is_near = (longer / step) ** 2 <= 2.5 * allowed / _TOLERANCE and longer <= longest
+            if allowed > _TOLERANCE and is_near and scout.accepts(longer, shorter, window, allowed):
+                return longer
     return step
 
 
@@ -141,8 +143,8 @@ class _Scout:
             self.horizon = float(spikes[4 * count])
         return samples
 
-    def accepts(self, step: float, shorter: float, window: float, stretch: float = 1.0) -> bool:
-        coarse, tolerance = self._run(False, step, window), _TOLERANCE * stretch**2
+    def accepts(self, step: float, shorter: float, window: float, tolerance: float = _TOLERANCE) -> bool:
+        coarse, stretch = self._run(False, step, window), math.sqrt(tolerance / _TOLERANCE)
         if not self._is_gentle(coarse, window / step, stretch):
             return False
         if self._drift_gap(coarse, self._run(False, shorter, window)) > tolerance * (1 - (shorter / step) ** 2):

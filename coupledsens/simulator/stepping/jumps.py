@@ -18,7 +18,7 @@ _INSTANT = 1e20  # a pair of rates relaxes within any step long before this, and
 
 @inlined
 def jump(block: Block, index: int, h: float, backwards: bool) -> bool:
-    """In one compartment. Steps sweep forwards and backwards in turn."""
+    """In one compartment. Steps sweep its reactions forwards and backwards in turn."""
     kind = block.layout.kinds[block.layout.compartments[index].kind]
     draw_rims(block.noise, index, kind.draws)
     if kind.reactions and not backwards and not _react(block, index, h, False):
@@ -26,14 +26,14 @@ def jump(block: Block, index: int, h: float, backwards: bool) -> bool:
     if kind.rates:
         compartment = block.layout.compartments[index]
         evaluate_in(block, kind.function, compartment.row, compartment.constant)
-        if not _move_channels(block, index, h, backwards):
+        if not _move_channels(block, index, h):
             return False
-        _move_means(block, index, h, backwards)
+        _move_means(block, index, h)
     return not (kind.reactions and backwards) or _react(block, index, h, True)
 
 
 @inlined
-def _move_channels(block: Block, index: int, h: float, backwards: bool) -> bool:
+def _move_channels(block: Block, index: int, h: float) -> bool:
     compartment, counts = block.layout.compartments[index], block.counts
     kind, state = block.layout.kinds[compartment.kind], at(block.state, compartment.row)
     for pair in range(kind.random_rates):
@@ -47,8 +47,7 @@ def _move_channels(block: Block, index: int, h: float, backwards: bool) -> bool:
         block.chances[pair, 0], block.chances[pair, 1] = forward * span, backward * span
     for column in range(kind.first_channel_state, kind.variables):
         counts[column] = state[column]
-    for turn in range(kind.random_edges):
-        place = kind.random_edges - 1 - turn if backwards else turn
+    for place in range(kind.random_edges):
         edge, slot = block.layout.edges[kind.first_edge + place], kind.reactions + place
         there, back = block.chances[edge.rates, 0], block.chances[edge.rates, 1]
         source, target = counts[edge.source], counts[edge.target]
@@ -62,14 +61,14 @@ def _move_channels(block: Block, index: int, h: float, backwards: bool) -> bool:
 
 
 @inlined
-def _move_means(block: Block, index: int, h: float, backwards: bool) -> None:
+def _move_means(block: Block, index: int, h: float) -> None:
     compartment = block.layout.compartments[index]
     kind, state = block.layout.kinds[compartment.kind], at(block.state, compartment.row)
     for pair in range(kind.random_rates, kind.rates):
         span = relaxed(block.first[pair] + block.second[pair], h)
         block.first[pair], block.second[pair] = block.first[pair] * span, block.second[pair] * span
-    for turn in range(kind.edges - kind.random_edges):
-        edge = block.layout.edges[kind.first_edge + (kind.edges - 1 - turn if backwards else kind.random_edges + turn)]
+    for place in range(kind.random_edges, kind.edges):
+        edge = block.layout.edges[kind.first_edge + place]
         there, back, target = block.first[edge.rates], block.second[edge.rates], state[edge.target]
         if edge.mode == GATE:
             state[edge.target] = target + there * (1.0 - target) - back * target
@@ -89,9 +88,8 @@ def _blame_rates(block: Block, index: int, pair: int) -> bool:
     for place in range(kind.first_edge, kind.first_edge + kind.edges):
         edge = block.layout.edges[place]
         if edge.rates == pair:
-            return _check(block, index, edge.forward, block.first[pair]) and _check(
-                block, index, edge.backward, block.second[pair]
-            )
+            forward, backward = edge.parts * block.first[pair], edge.parts * block.second[pair]
+            return _check(block, index, edge.forward, forward) and _check(block, index, edge.backward, backward)
     return True
 
 

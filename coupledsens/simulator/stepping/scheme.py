@@ -6,6 +6,7 @@ each other are each one move. Sweeping through the moves and back again is accur
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ class Edge(NamedTuple):
     target: int
     rates: int  # which of the distinct pairs of forward and backward rates
     mode: int
+    parts: int  # it takes one of so many parts of the step; its rates are divided by that
     forward: int  # the reactions, for messages
     backward: int
 
@@ -70,15 +72,13 @@ class Scheme:
 
         if channel.variables != channel.states:
             for label, gate in channel.gates.items():
-                yield Edge(self._column[label], self._column[label], rates(gate.opening, gate.closing), GATE, 0, 0)
+                yield Edge(self._column[label], self._column[label], rates(gate.opening, gate.closing), GATE, 1, 0, 0)
             return
-        steps = channel.transitions
-        for there, back in _opposites([{step.source: -1, step.target: 1} for step in steps]):
+        steps, mode = channel.transitions, RANDOM if channel.stochastic else MEAN
+        for (there, back), parts in _sweep(channel):
             source, target = (self._column[channel.states[state]] for state in steps[there][:2])
-            pair = rates(steps[there].rate, steps[back].rate if back >= 0 else ZERO)
-            yield Edge(
-                source, target, pair, RANDOM if channel.stochastic else MEAN, first + there, first + max(back, there)
-            )
+            forward, backward = (number(1 / parts) * steps[k].rate if k >= 0 else ZERO for k in (there, back))
+            yield Edge(source, target, rates(forward, backward), mode, parts, first + there, first + max(back, there))
 
     def _pair(self, forward: int, backward: int) -> ReactionPair:
         reactions = self.system.reactions
@@ -99,17 +99,39 @@ class Scheme:
         return ReactionPair(program, [self._column[label] for label in reads], columns, forward, backward)
 
 
-def _spaced(edges: Sequence[Edge]) -> list[Edge]:
-    """In rounds that share no state, so that an edge seldom waits for the one before."""
-    rounds: list[tuple[list[Edge], set[int]]] = []
-    for edge in edges:
-        ends = {edge.source, edge.target}
-        if found := next((found for found in rounds if found[0][0].mode == edge.mode and not found[1] & ends), None):
-            found[0].append(edge)
-            found[1].update(ends)
+def _sweep(channel: Channel) -> Iterator[tuple[list[int], int]]:
+    """Its pairs of opposite transitions in a symmetric order, each with the parts into which the step is cut for it.
+
+    Pairs that share no state form a round. The smallest round takes the whole step, and the others half of it before
+    and half after. Different gates do not disturb each other, so each has its own sweep.
+    """
+    steps, gates = channel.transitions, channel.gates.values()
+    sweeps: dict[tuple[bool, ...], list[tuple[list[list[int]], set[int]]]] = {}
+    for pair in _opposites([{step.source: -1, step.target: 1} for step in steps]):
+        source, target = steps[pair[0]][:2]
+        rounds = sweeps.setdefault(
+            tuple(gate.open_in_state[source] != gate.open_in_state[target] for gate in gates), []
+        )
+        if found := next((found for found in rounds if not found[1] & {source, target}), None):
+            found[0].append(pair)
+            found[1].update((source, target))
         else:
-            rounds.append(([edge], ends))
-    return [edge for own, _ in rounds for edge in own]
+            rounds.append(([pair], {source, target}))
+    for rounds in sweeps.values():
+        *outer, middle = sorted((pairs for pairs, _ in rounds), key=len, reverse=True)
+        yield from ((pair, 2) for pairs in outer for pair in pairs)
+        yield from ((pair, 1) for pair in middle)
+        yield from ((pair, 2) for pairs in reversed(outer) for pair in pairs)
+
+
+def _spaced(edges: Sequence[Edge]) -> list[Edge]:
+    """Each as early as the edges before it on its states allow, so that one seldom waits for the last. Random first."""
+    busy_until, turns = Counter[int](), []
+    for edge in edges:
+        turn = max(busy_until[edge.source], busy_until[edge.target])
+        busy_until[edge.source] = busy_until[edge.target] = turn + 1
+        turns.append((edge.mode != RANDOM, turn))
+    return [edges[i] for i in sorted(range(len(edges)), key=turns.__getitem__)]
 
 
 def _opposites(changes: Sequence[Mapping[Any, int]]) -> list[list[int]]:
