@@ -12,11 +12,12 @@ import numpy as np
 from ..estimators.bias import is_too_wide, misses_the_middle
 from ..estimators.experiment import Goal
 from ..estimators.measurement import Measurement
+from ..estimators.rounds import FEWEST_IN_RANKING, affordable
 from ..estimators.stencils import Stencil, narrower
 from ..replicates.runner import OutOfTime
 from .estimator import Estimator
 
-_MOST_PASSES = 3
+_MOST_PASSES = 5
 _CHEAP = 200  # replicates
 
 
@@ -31,6 +32,7 @@ class Ranking:
 
     def run(self) -> None:
         session, anything = self._session, replace(self._goal, floors=(math.inf,) * len(self._outputs))
+        session.runner.outlook.replicates = 2 * FEWEST_IN_RANKING  # with the checks
         for i, (stencil, automatic) in enumerate(self._stencils):
             estimator = self._estimator
             session.keep(
@@ -39,17 +41,21 @@ class Ranking:
             self._read(i)
         try:
             for _ in range(_MOST_PASSES):
-                sizes = self._elasticities[..., 0]
-                order = np.argsort(-(sizes / (sizes.max(axis=0) + 1e-300)).max(axis=1), kind="stable")
-                unsettled = [i for i in order if not self._is_settled(i)]
-                for done, i in enumerate(unsettled):
-                    session.runner.outlook.estimates = len(unsettled) - done
-                    if not self._is_settled(i):  # the largest elasticity may have changed
-                        self._refine(i)
+                self._refine_all()
         finally:
             session.runner.outlook.estimates = 0
             for i in range(len(session.finished)):
                 self._with_floors(i)
+
+    def _refine_all(self) -> None:
+        outlook, sizes = self._session.runner.outlook, self._elasticities[..., 0]
+        order = np.argsort(-(sizes / (sizes.max(axis=0) + 1e-300)).max(axis=1), kind="stable")
+        needs = {i: self._next_step(i)[1] for i in order if not self._is_settled(i)}
+        for i in list(needs):
+            outlook.estimates, outlook.replicates = len(needs), needs.pop(i)
+            outlook.later = sum(needs.values())
+            if not self._is_settled(i):  # the largest elasticity may have changed
+                self._refine(i, self._next_step(i)[0])
 
     def _read(self, i: int) -> None:
         found = [self._session.finished[i].elasticity(output) for output in self._outputs]
@@ -67,43 +73,43 @@ class Ranking:
 
     def _is_too_wide(self, i: int) -> bool:
         measurement = self._session.finished[i]
-        if i in self._surveyed and narrower(measurement.experiment.roles, measurement.design.stencil):
+        if self._stencils[i][1] and narrower(measurement.experiment.roles, measurement.design.stencil):
             with contextlib.suppress(OutOfTime):
                 return is_too_wide(measurement) or misses_the_middle(self._session.runner, measurement)
         return False
 
     def _is_settled(self, i: int) -> bool:
         measurement = self._with_floors(i)
-        if measurement.out_of_time or measurement.out_of_budget:
-            return True
-        refinable = i in self._surveyed and self._session.plan.chose_time_step
-        is_coarse = refinable and measurement.needs_shorter_time_step()
-        return measurement.is_precise() and not is_coarse and not self._is_too_wide(i)
+        is_coarse = i in self._surveyed and self._session.plan.chose_time_step and measurement.needs_shorter_time_step()
+        return measurement.out_of_budget or (measurement.is_precise() and not is_coarse and not self._is_too_wide(i))
 
-    def _start(self, i: int) -> Stencil:
-        """The narrowest step that looks cheap; failing that, the usual one."""
-        stencil, last = self._stencils[i][0], self._session.finished[i]
+    def _next_step(self, i: int) -> tuple[Stencil, float]:
+        """The step to start from, and the replicates that it may need: the narrowest cheap one, or the usual one."""
+        last, stencil = self._session.finished[i], self._stencils[i][0]
         roles, tried = last.experiment.roles, last.design.stencil
-        if self._is_too_wide(i):
-            return narrower(roles, tried) or tried
-        if tried.base[tried.parameters[0]] == 0:
-            return tried
-        need, step = max(last.shortfall(), 2.0) * len(last.samples), tried.differences[0].step
-        while (half := narrower(roles, stencil)) and step <= half.differences[0].step:
-            if need * (step / half.differences[0].step) ** 1.5 > _CHEAP:
-                break
-            stencil = half
-        return stencil
 
-    def _refine(self, i: int) -> None:
-        last = self._session.finished[i]
+        def need(at: Stencil) -> float:
+            ratio = tried.differences[0].step / at.differences[0].step
+            return len(last.samples) * max(last.shortfall(), 2.0) * ratio**1.5
+
+        if self._is_too_wide(i):
+            stencil = narrower(roles, tried) or tried
+        elif i not in self._surveyed or tried.base[tried.parameters[0]] == 0:
+            stencil = tried
+        else:
+            while stencil != tried and (half := narrower(roles, stencil)) and need(half) <= _CHEAP:
+                stencil = half
+        return stencil, min(need(stencil), affordable(last))
+
+    def _refine(self, i: int, stencil: Stencil) -> None:
+        last, automatic, too_wide = self._session.finished[i], self._stencils[i][1], self._is_too_wide(i)
         last.out_of_time = True  # unless it is replaced
         with contextlib.suppress(OutOfTime):
-            if i in self._surveyed:
-                better = self._estimator.estimate(self._start(i), True, last.goal)
+            if too_wide or i in self._surveyed:
+                better = self._estimator.estimate(stencil, True, last.goal)
             else:
-                better = self._session.measure(last.design, last.goal)
-            if not better.out_of_time or better.shortfall() < last.shortfall() or self._is_too_wide(i):
+                better = self._session.measure(last.design, last.goal, lambda run: automatic and is_too_wide(run))
+            if too_wide or not better.out_of_time or better.shortfall() < last.shortfall():
                 self._session.finished[i] = better
+                self._surveyed.discard(i)
                 self._read(i)
-        self._surveyed.discard(i)

@@ -18,7 +18,7 @@ from .experiment import Experiment, Goal, Purpose
 Jobs = dict[str, tuple[Job, int]]  # by name, each with its replicates; the main one has no name
 
 FEWEST_FOR_PRECISION = 100
-_FEWEST_IN_RANKING = 64
+FEWEST_IN_RANKING = 64
 MOST_REPLICATES = 2_000_000
 COARSE, FINE = "time step", "half the time step"
 
@@ -116,7 +116,7 @@ def measure_as_asked(runner: Runner, question: Question[T], goal: Goal, is_spoil
     """The given number of replicates; or rounds of more, until every interval is narrow enough or the run is spoilt."""
     if goal.replicates is not None:
         return measure(runner, question, goal, goal.replicates, question.label)
-    fewest = 128 if question.doubles else _FEWEST_IN_RANKING if goal.floors else FEWEST_FOR_PRECISION
+    fewest = 128 if question.doubles else FEWEST_IN_RANKING if goal.floors else FEWEST_FOR_PRECISION
     count = max(2, int(min(fewest, goal.budget / work_of_one(runner, question.jobs(2)[""][0], question.label))))
     while True:
         outcome = measure(runner, question, goal, count, question.label)

@@ -105,11 +105,13 @@ def accurate_time_step(runner: Runner, experiment: Experiment, precision: Amount
         except RunError:  # unstable; or a fault of the model's own, which the run itself will report
             if t_end / step > 2**18:
                 return step
-    allowed = min(precision.value / 4, _LOOSEST) if precision and precision.relative else 0.0
-    for longer in (float(f"{factor * step:.2g}") for factor in _STRETCHES if not experiment.deterministic):
+    allowed = min(precision.value / 6, _LOOSEST) if precision and precision.relative else 0.0
+    if experiment.deterministic or allowed <= _TOLERANCE or any(output._is_a_spread for output in experiment.outputs):
+        return step  # a time step moves a spread several times as much as a mean
+    for longer in (float(f"{factor * step:.2g}") for factor in _STRETCHES):
         with contextlib.suppress(RunError):
             is_near = (longer / step) ** 2 <= 2.5 * allowed / _TOLERANCE and longer <= longest
-            if allowed > _TOLERANCE and is_near and scout.accepts(longer, shorter, window, allowed):
+            if is_near and scout.accepts(longer, shorter, window, allowed):
                 return longer
     return step
 
@@ -144,19 +146,19 @@ class _Scout:
         return samples
 
     def accepts(self, step: float, shorter: float, window: float, tolerance: float = _TOLERANCE) -> bool:
-        coarse, stretch = self._run(False, step, window), math.sqrt(tolerance / _TOLERANCE)
-        if not self._is_gentle(coarse, window / step, stretch):
+        """A looser tolerance is for a step near one that has passed, so it need not be gentle itself."""
+        coarse, is_vouched_for = self._run(False, step, window), tolerance > _TOLERANCE
+        if not (is_vouched_for or self._is_gentle(coarse, window / step)):
             return False
         if self._drift_gap(coarse, self._run(False, shorter, window)) > tolerance * (1 - (shorter / step) ** 2):
             return False
         if self._experiment.deterministic or self._experiment.system.cable:
             return True
         coarse = self._run(True, step, window)
-        return self._is_gentle(coarse, window / step, stretch) and self._same_scatter(
-            coarse, self._run(True, shorter, window)
-        )
+        is_gentle = is_vouched_for or self._is_gentle(coarse, window / step)
+        return is_gentle and self._same_scatter(coarse, self._run(True, shorter, window))
 
-    def _is_gentle(self, samples: Samples, steps: float, stretch: float) -> bool:
+    def _is_gentle(self, samples: Samples, steps: float) -> bool:
         """Steps far too long can agree with each other. Under a voltage clamp, no sensible step is gentle."""
         system = self._experiment.system
         if (
@@ -167,7 +169,7 @@ class _Scout:
             return True
         levels = samples["trajectories"][..., self._level]
         reach = [*np.quantile(levels, [0, 1]), *[self._experiment.spike_levels[0]] * bool(len(samples["spike_times"]))]
-        return samples["largest_move"].mean() <= stretch * _LARGEST_MOVE * max(np.ptp(reach), 1e-6 * abs(levels).max())
+        return samples["largest_move"].mean() <= _LARGEST_MOVE * max(np.ptp(reach), 1e-6 * abs(levels).max())
 
     def _drift_gap(self, coarse: Samples, fine: Samples) -> float:
         first, second = (np.diff(samples["spike_times"][:21, 2], prepend=0.0) for samples in (coarse, fine))

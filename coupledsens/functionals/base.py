@@ -27,6 +27,7 @@ class Functional(ABC):
     _follows_levels: ClassVar[bool] = False
     _is_a_time: ClassVar[bool] = False  # of something that happens later than the end, where the value is undefined
     _is_yes_or_no: ClassVar[bool] = False
+    _is_a_spread: ClassVar[bool] = False  # or a tail: it measures the noise itself
     _first_spikes = 0  # how many spike times it reads
 
     @property

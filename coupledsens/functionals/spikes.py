@@ -110,6 +110,7 @@ class ISIVariance(Functional):
     """The sample variance of a path's interspike intervals, with n - 1 as the divisor."""
 
     name = "isi_variance"
+    _is_a_spread = True
     uses_spikes = True
     remedy = "they have fewer than three spikes: raise --t-end, or use stationary_isi_variance"
 
@@ -124,6 +125,7 @@ class ISICV(Functional):
     """The standard deviation of a path's interspike intervals over their mean."""
 
     name = "isi_cv"
+    _is_a_spread = True
     uses_spikes = True
     remedy = "they have fewer than three spikes: raise --t-end, or use stationary_isi_cv"
 

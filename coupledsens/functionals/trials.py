@@ -22,6 +22,8 @@ SPREADS = {"variance": (1.0, 0), "sd": (0.5, 0), "cv": (0.5, -1), "fano": (1.0, 
 
 
 class OverTrials(Functional):
+    _is_a_spread = True
+
     def __init__(self, label: str, parts: tuple[Functional, ...]) -> None:
         for part in (part for part in parts if part._is_pooled):
             raise InputError(f"{label} needs an output of one path, and {part.name} is pooled over paths")

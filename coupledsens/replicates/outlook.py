@@ -26,6 +26,7 @@ class Outlook:
         self._advice, self._limit, self._said = advice, limit, 0.0
         self.replicates = 0.0  # that one estimate is expected to need
         self.estimates = 1  # still to make, the present one included
+        self.later: float | None = None  # the replicates of the others, if they are not alike
         self._seconds = self._length = 0.0  # of the finished batches
         self._first_seen: dict[range, tuple[float, float]] = {}
 
@@ -43,7 +44,8 @@ class Outlook:
                 seconds, length = seconds + now - since, length + (progress.mean() - share) * len(span) * job.length
         if seconds < _SETTLED * workers or length <= 0:
             return
-        replicates = max(left, self.replicates * self.estimates - done)
+        later = self.replicates * (self.estimates - 1) if self.later is None else self.later
+        replicates = max(left, self.replicates + later - done)
         expected = min(replicates * job.length * seconds / length / workers, self._limit)
         if expected > max(_LONG, 3 * self._said):
             self._said = expected
