@@ -90,7 +90,7 @@ class Ranking:
 
         def need(at: Stencil) -> float:
             ratio = tried.differences[0].step / at.differences[0].step
-            return len(last.samples) * max(last.shortfall(), 2.0) * ratio**1.5
+            return len(last.samples) * max(last.shortfall(), last.unseen_shortfall()) * ratio**1.5
 
         if self._is_too_wide(i):
             stencil = narrower(roles, tried) or tried

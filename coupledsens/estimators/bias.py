@@ -71,7 +71,7 @@ def misses_the_middle(runner: Runner, run: Measurement) -> bool:
     middle = measure(runner, design, run.goal, min(len(run.samples), 64), "pilot, middle")
     for output, own in enumerate(middle.readings):
         terms = run.weighted(output)
-        if np.isnan(own.plain).any():
+        if np.isnan(own.plain).any() or own.undefined > own.paths.size / 2:
             continue
         if any(r.undefined / r.paths.size > 0.1 + 1.5 * own.undefined / own.paths.size for _, r in terms):
             return True

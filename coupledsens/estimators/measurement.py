@@ -137,9 +137,12 @@ class Measurement(Outcome):
                 factors.append((found.half_width / target) ** 2 if target > 0 else math.inf)
         return max(factors)
 
+    def unseen_shortfall(self) -> float:
+        factor = max(_unseen_shortfall(self, output) for output in range(len(self.readings)))
+        return min(factor, _MOST_WITHOUT_VARIANCE / len(self.samples))
+
     def is_precise(self) -> bool:
-        unseen = any(may_be_unseen(self, output) for output in range(len(self.readings)))
-        return self.shortfall() <= 1 and not (unseen and len(self.samples) < _MOST_WITHOUT_VARIANCE)
+        return max(self.shortfall(), self.unseen_shortfall()) <= 1
 
     def needs_shorter_time_step(self) -> bool:
         targets = [self.goal.target(i, self.estimate(i).estimate) for i in range(len(self.readings))]
@@ -228,16 +231,22 @@ def left_by_extrapolation(bias: float, derivative: float) -> float:
 
 def may_be_unseen(measurement: Measurement, output: int) -> bool:
     """A narrow interval means nothing while hardly any replicate differs, unless a few could not matter."""
+    return _unseen_shortfall(measurement, output) > 1
+
+
+def _unseen_shortfall(measurement: Measurement, output: int) -> float:
+    """How many times the present replicates would settle that."""
     floors, reading = measurement.goal.floors, measurement.readings[output]
     if np.isnan(reading.plain).any():
-        return False
+        return 0.0
     differing, counts = measurement.differing(output), measurement.samples.arrays.get("spikes")
     if floors and reads_spike_count(measurement, output) and np.ptp(counts) > 0:
         differing = min(differing, np.count_nonzero(np.ptp(counts, axis=1)))
-    if differing >= FEW_DIFFERENCES or not floors:
-        return differing < FEW_DIFFERENCES
+    enough = FEW_DIFFERENCES / max(differing, 0.5)
+    if not floors or not floors[output]:
+        return enough
     jump = (np.nanmax(reading.paths) - np.nanmin(reading.paths)) * abs(measurement.design.stencil.weights).max()
-    return bool(3 * jump / len(reading.plain) > floors[output])
+    return min(enough, 3 * jump / len(reading.plain) / floors[output])
 
 
 def reads_first_spikes(functional: Functional) -> bool:

@@ -105,6 +105,8 @@ def accurate_time_step(runner: Runner, experiment: Experiment, precision: Amount
         except RunError:  # unstable; or a fault of the model's own, which the run itself will report
             if t_end / step > 2**18:
                 return step
+    if scout.missed_spikes:
+        return min(step, _usual_step(experiment))
     allowed = min(precision.value / 6, _LOOSEST) if precision and precision.relative else 0.0
     if experiment.deterministic or allowed <= _TOLERANCE or any(output._is_a_spread for output in experiment.outputs):
         return step  # a time step moves a spread several times as much as a mean
@@ -117,7 +119,7 @@ def accurate_time_step(runner: Runner, experiment: Experiment, precision: Amount
 
 
 def _usual_step(experiment: Experiment) -> float:
-    """For a cell that is too large to scout."""
+    """For a cell that is too large to scout, or that fires in no scout but may in the run."""
     unit = experiment.model.time_unit
     return _SPIKING_STEP / SECONDS[unit] if unit and experiment.numerics.spike_variable else math.inf
 
@@ -128,6 +130,9 @@ class _Scout:
         self.horizon = math.inf  # costly scouts end after a few spikes
         read = {label for output in experiment.outputs for label in output._reads(system)}
         self._spiking = experiment.numerics.spike_variable is not None
+        can_fire = bool(system.channels) or any(output.uses_spikes for output in experiment.outputs)
+        self._may_fire = self._spiking and can_fire
+        self.missed_spikes = False  # at the last step tried
         self._columns = [i for i, label in enumerate(system.variables) if label in read]
         self._experiment = replace(experiment, outputs=(), seed=0).with_numerics(burn_in=0.0)
         if self._spiking:
@@ -148,6 +153,7 @@ class _Scout:
     def accepts(self, step: float, shorter: float, window: float, tolerance: float = _TOLERANCE) -> bool:
         """A looser tolerance is for a step near one that has passed, so it need not be gentle itself."""
         coarse, is_vouched_for = self._run(False, step, window), tolerance > _TOLERANCE
+        self.missed_spikes = self._may_fire and not len(coarse["spike_times"])
         if not (is_vouched_for or self._is_gentle(coarse, window / step)):
             return False
         if self._drift_gap(coarse, self._run(False, shorter, window)) > tolerance * (1 - (shorter / step) ** 2):
@@ -155,6 +161,7 @@ class _Scout:
         if self._experiment.deterministic or self._experiment.system.cable:
             return True
         coarse = self._run(True, step, window)
+        self.missed_spikes &= not len(coarse["spike_times"])
         is_gentle = is_vouched_for or self._is_gentle(coarse, window / step)
         return is_gentle and self._same_scatter(coarse, self._run(True, shorter, window))
 
@@ -169,7 +176,10 @@ class _Scout:
             return True
         levels = samples["trajectories"][..., self._level]
         reach = [*np.quantile(levels, [0, 1]), *[self._experiment.spike_levels[0]] * bool(len(samples["spike_times"]))]
-        return samples["largest_move"].mean() <= _LARGEST_MOVE * max(np.ptp(reach), 1e-6 * abs(levels).max())
+        fired = np.unique(samples["spike_times"][:, 0]).astype(int)
+        return samples["largest_move"][fired if len(fired) else ...].mean() <= _LARGEST_MOVE * max(
+            np.ptp(reach), 1e-6 * abs(levels).max()
+        )
 
     def _drift_gap(self, coarse: Samples, fine: Samples) -> float:
         first, second = (np.diff(samples["spike_times"][:21, 2], prepend=0.0) for samples in (coarse, fine))
