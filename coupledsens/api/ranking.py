@@ -28,6 +28,7 @@ class Ranking:
         self._estimator, self._session, self._stencils, self._goal = estimator, estimator.session, stencils, goal
         self._outputs = range(len(self._session.plan.experiment.outputs))
         self._elasticities = np.zeros((len(stencils), len(self._outputs), 2))  # sizes and half-widths
+        self._waived: set[int] = set()  # outputs
         self._surveyed = {i for i, (_, automatic) in enumerate(stencils) if automatic}  # and not estimated since
 
     def run(self) -> None:
@@ -39,6 +40,7 @@ class Ranking:
                 estimator.survey(stencil, anything) if automatic else estimator.estimate(stencil, False, anything)
             )
             self._read(i)
+        self._waive_undefined()
         try:
             for _ in range(_MOST_PASSES):
                 self._refine_all()
@@ -46,6 +48,16 @@ class Ranking:
             session.runner.outlook.estimates = 0
             for i in range(len(session.finished)):
                 self._with_floors(i)
+
+    def _waive_undefined(self) -> None:
+        for k, output in enumerate(self._session.plan.experiment.outputs):
+            readings = [measurement.readings[k] for measurement in self._session.finished]
+            if (share := np.median([reading.undefined / reading.paths.size for reading in readings])) > 0.5:
+                self._waived.add(k)
+                self._session.warn(
+                    f"{output.name} is undefined on {share:.0%} of the paths, so no precision is sought for it; "
+                    f"{output.remedy}"
+                )
 
     def _refine_all(self) -> None:
         outlook, sizes = self._session.runner.outlook, self._elasticities[..., 0]
@@ -68,7 +80,8 @@ class Ranking:
         difference = measurement.design.stencil.differences[0]
         scale = abs(measurement.design.stencil.base[difference.parameter]) or 10 * difference.step
         floors = [self._goal.target(k, largest[k] * measurement.level(k) / scale) for k in self._outputs]
-        measurement.goal = replace(self._goal, floors=tuple(np.nan_to_num(floors)))
+        floors = [math.inf if k in self._waived else float(np.nan_to_num(floor)) for k, floor in enumerate(floors)]
+        measurement.goal = replace(self._goal, floors=tuple(floors))
         return measurement
 
     def _is_too_wide(self, i: int) -> bool:

@@ -46,9 +46,15 @@ def spans_a_stair(measurement: Measurement, output: int) -> bool:
     return bool(scatter < _BLURRED and counts.mean() < _MOST_SPIKES_IN_STAIRS and shift > 0.9 * scatter**0.5 + chance)
 
 
+def _wanted(measurement: Measurement) -> list[int]:
+    """The outputs for which a precision is sought."""
+    floors = measurement.goal.floors or [0.0] * len(measurement.readings)
+    return [output for output, floor in enumerate(floors) if floor < math.inf]
+
+
 def is_too_wide(measurement: Measurement) -> bool:
     """Whether some output's bias, or what is left of it, is clearly above what is tolerable."""
-    outputs, sureness = range(len(measurement.readings)), 2.5 if measurement.design.extrapolates else 3
+    outputs, sureness = _wanted(measurement), 2.5 if measurement.design.extrapolates else 3
     return any(spans_a_stair(measurement, output) for output in outputs) or any(
         abs(found.estimate) - sureness * found.std_error > tolerable
         for output in outputs
@@ -69,8 +75,8 @@ def misses_the_middle(runner: Runner, run: Measurement) -> bool:
         experiment, Stencil((), stencil.base), experiment.single_path, pilot=True, attempt=run.design.attempt
     )
     middle = measure(runner, design, run.goal, min(len(run.samples), 64), "pilot, middle")
-    for output, own in enumerate(middle.readings):
-        terms = run.weighted(output)
+    for output in _wanted(run):
+        own, terms = middle.readings[output], run.weighted(output)
         if np.isnan(own.plain).any() or own.undefined > own.paths.size / 2:
             continue
         if any(r.undefined / r.paths.size > 0.1 + 1.5 * own.undefined / own.paths.size for _, r in terms):

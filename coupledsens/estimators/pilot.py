@@ -123,18 +123,22 @@ class Pilot:
         label, roles = stencil.parameters[0], self.experiment.roles
         if len(stencil.parameters) > 1 or not (label in roles.shifts or stencil.base[label] == 0):
             return stencil
+        first = stencil
         for _ in range(6 if stencil.base[label] else _MOST_CHANGES):
             design = Design(self.experiment, stencil, self.couplers[-1], pilot=True, attempt=_WIDENING)
-            run = measure(self.runner, design, self.goal, max(8, self._size(design) // 4), "pilot, step")
+            try:
+                run = measure(self.runner, design, self.goal, max(8, self._size(design) // 4), "pilot, step")
+            except RunError:  # the model breaks before it responds; a fault at the first step is the run's to report
+                return first
             slopes = [(run.estimate(output), run.level(output)) for output in range(len(run.readings))]
             step = stencil.differences[0].step
             silent = all((abs(slope.estimate) + slope.std_error) * step < 0.04 * abs(level) for slope, level in slopes)
             precise = all(slope.half_width < 0.02 * abs(slope.estimate) for slope, _ in slopes)
             is_wide = label in roles.shifts and 2 * step > roles.widest_shift
             if not silent or precise or is_wide or not is_smooth(roles, stencil.scaled(4)):
-                break
+                return stencil
             stencil = stencil.scaled(2)
-        return stencil
+        return stencil if stencil.base[label] else first  # which at least does no harm
 
     def _is_too_wide(self, design: Design) -> bool:
         """By a short run. The estimate's own rounds then check it ever more closely."""

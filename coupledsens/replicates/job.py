@@ -146,7 +146,7 @@ def _run_parts(job: Job, parts: Sequence[Part], replicates: range, signals: Sign
     work, seconds = np.zeros(len(replicates)), 0.0
     for part, (engine, _, stream) in enumerate(parts):
         own = signals._replace(progress=signals.progress[part:])
-        batch, used = launch(engine, (*job.labels, stream), replicates, recording, own)
+        batch, used = launch(engine, (*job.labels, stream), replicates, recording, own, job.model.parameters)
         own.progress[0] = 1.0
         began = time.thread_time()
         by_path += [_summarise(job, engine.problem, batch, path) for path in range(batch.paths)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -43,9 +44,13 @@ def launch(
     replicates: range,
     recording: Recording,
     signals: Signals,
+    usual: Mapping[str, float],
     spike_capacity: int = 256,
 ) -> tuple[Batch, float]:
-    """The finished paths and their CPU time. `labels` start with the seed, and select the streams."""
+    """The finished paths and their CPU time. `labels` start with the seed, and select the streams.
+
+    A fault's message gives the parameters of its path that are not the `usual` ones.
+    """
     problem = engine.problem
     numerics, rows = problem.numerics, len(replicates) * problem.paths
     starts = [start._replace(populations=()) if engine.draws_start else start for start in problem.starts]
@@ -81,9 +86,9 @@ def launch(
     if batch.monitor.status[0]["fault"] == Fault.STOPPED:
         raise Stopped
     if batch.monitor.status[0]["fault"]:
-        raise RunError(_explain(engine, batch, labels[0]))
+        raise RunError(_explain(engine, batch, labels[0], usual))
     if recording.all_spikes and batch.observed.tally["spikes"].max() > spike_capacity:
-        return launch(engine, labels, replicates, recording, signals, int(batch.observed.tally["spikes"].max()))
+        return launch(engine, labels, replicates, recording, signals, usual, int(batch.observed.tally["spikes"].max()))
     return batch, seconds
 
 
@@ -105,7 +110,7 @@ def _draw(start: Start, labels: tuple[int, ...], replicates: range) -> Floats:
     return state
 
 
-def _explain(engine: Engine, batch: Batch, seed: int) -> str:
+def _explain(engine: Engine, batch: Batch, seed: int, usual: Mapping[str, float]) -> str:
     status = batch.monitor.status[0]
     index, value, limit = int(status["index"]), float(status["value"]), batch.monitor.max_jumps
     system, place = engine.place_of(int(status["compartment"]))
@@ -147,4 +152,6 @@ def _explain(engine: Engine, batch: Batch, seed: int) -> str:
         case _:
             cause = f"the time stepping of {system.variables[index]} became unstable; lower --time-step"
     replicate = batch.first_replicate + int(status["row"]) // batch.paths
+    own = engine.problem.parameter_sets[int(status["row"]) % batch.paths]
+    place += "".join(f", with {label} = {own[label]:g}" for label, value in usual.items() if own[label] != value)
     return f"{cause}{place} (at t = {status['time']:.6g}, replicate {replicate}, seed {seed})"
