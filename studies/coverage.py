@@ -21,6 +21,7 @@ class Case(NamedTuple):
     seeds: int
     run: partial
     column: str = "estimate"
+    parameter: str | None = None  # whose row of a ranking
 
 
 def protein(gamma_m, k_m=2.0, k_p=10.0, gamma_p=1.0, t=30.0):
@@ -59,6 +60,18 @@ def other_derivatives():
     yield Case("the same, stepped, to 2%", population, 100, partial(death, precision="2%", method="stepped"))
 
 
+def rankings():
+    """With `--parameter all`."""
+    gene = partial(cs.sensitivity, "gene-expression", "final(P)", "all", precision="5%")
+    yield Case("gene-expression, final P in gamma_m, to 5%", slope(protein, 0.25), 200, gene, parameter="gamma_m")
+    outputs = ["stationary_firing_rate"]
+    cell = partial(cs.sensitivity, "morris-lecar-planar", outputs, "all", burn_in=600, t_end=2600, precision="10%")
+    table = cs.density("morris-lecar-planar", "firing_rate", ["I_app", "g_L"]).table
+    for label, truth in zip(("I_app", "g_L"), table.value.iloc[-2:], strict=True):
+        stepped = partial(cell, method="stepped")
+        yield Case(f"planar, stationary rate in `{label}`, stepped, to 10%", truth, 100, stepped, parameter=label)
+
+
 def other_questions():
     """On Poisson counts and two-state channels, which have closed forms."""
     reactions = [{"equation": "-> X", "propensity": "a * b"}]
@@ -86,7 +99,8 @@ def other_questions():
 def outcome(case, seed):
     with recorded_warnings():
         result = case.run(seed=seed, jobs=1)
-    row, prefix = result.table.iloc[0], "ci" if case.column in ("estimate", "mean") else case.column
+    table = result.table[result.table.parameter == case.parameter] if case.parameter else result.table
+    row, prefix = table.iloc[0], "ci" if case.column in ("estimate", "mean") else case.column
     low, high = row[f"{prefix}_low"], row[f"{prefix}_high"]
     error = (row[case.column] - case.truth) / ((high - low) / 3.92)
     return low <= case.truth <= high, error, bool(result.warnings)
@@ -132,6 +146,12 @@ solve the master equation. All rows use the same seeds, so their errors are not 
 ## Other derivatives
 
 {table(other_derivatives(), quick)}
+
+## Rankings
+
+Every parameter is estimated, and one row is checked.
+
+{table(rankings(), quick)}
 
 ## Other questions
 

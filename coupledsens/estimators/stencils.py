@@ -111,6 +111,8 @@ def choose_stencil(
             problem = problem_with(roles, alone)
             if not problem and not scheme and roles.has_kink(alone.scaled(1e-6).points):
                 problem = "the edge of an input meets another, or an end of the window, so the two sides may differ"
+            if not (problem or scheme or roles.base[label]) and candidate == "central" and label in roles.conductances:
+                problem = "a conductance of 0 would turn negative"
             if not problem:
                 break
             problems.append(problem)

@@ -51,6 +51,14 @@ class Roles:
         sums = [node for node in self._rates() if node.op in ("add", "sub") and node.names - self.base.keys()]
         return {term.name for term in walk(sums, lambda node: node.op not in ("add", "sub", "neg"))}
 
+    @functools.cached_property
+    def conductances(self) -> set[str]:
+        """Those that multiply a channel's open share."""
+        gating = {label for system, _ in self._parts for channel in system.channels for label in channel.variables}
+        nodes = walk(slope for system, _ in self._parts for slope in system.derivatives.values())
+        products = (node for node in nodes if node.op == "mul" and node.names & gating)
+        return {factor.name for node in products for factor in factors(node)[0]} & self.base.keys()
+
     @property
     def widest_shift(self) -> float:
         """A step in a shift stays well below the size of the variables, as they start."""

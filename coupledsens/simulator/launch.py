@@ -153,5 +153,5 @@ def _explain(engine: Engine, batch: Batch, seed: int, usual: Mapping[str, float]
             cause = f"the time stepping of {system.variables[index]} became unstable; lower --time-step"
     replicate = batch.first_replicate + int(status["row"]) // batch.paths
     own = engine.problem.parameter_sets[int(status["row"]) % batch.paths]
-    place += "".join(f", with {label} = {own[label]:g}" for label, value in usual.items() if own[label] != value)
-    return f"{cause}{place} (at t = {status['time']:.6g}, replicate {replicate}, seed {seed})"
+    changed = "".join(f"{label} = {own[label]:g}, " for label, value in usual.items() if own[label] != value)
+    return f"{cause}{place} (at t = {status['time']:.6g}, {changed}replicate {replicate}, seed {seed})"

@@ -3,12 +3,11 @@
 import logging
 import math
 
-import numpy as np
 import pytest
 from scipy import stats
 
 import coupledsens as cs
-from tests.helpers import assert_estimates, assert_near, network, quietly
+from tests.helpers import assert_estimates, assert_near, experiment, network, quietly
 
 SQUID = cs.load_model("hodgkin-huxley")
 LARGE = SQUID.with_parameters(N_Na=600_000, N_K=180_000, I_app=15)
@@ -123,12 +122,28 @@ def test_a_long_wait_is_announced(caplog):
     assert "This will take about" in caplog.text and "--method stepped" in caplog.text
 
 
-def test_a_parameter_without_effect_does_not_hold_up_a_ranking():
-    model = network(
-        ("-> X", "k"), ("-> Y", "j * (X + 1)"), species={"X": 0, "Y": 0}, parameters={"k": 9, "j": 1, "idle": 1}
-    )
-    table = cs.sensitivity(
-        model, "final(X + 0.001 * Y)", "all", t_end=1, precision="3%", method="stepped", seed=1
-    ).table
-    assert list(table.parameter) == ["k", "j", "idle"] and "budget" not in " ".join(table["flags"])
-    assert np.all(table.elasticity_high - table.elasticity <= 0.04)
+@quietly
+def test_a_scheme_of_gates_fires_within_about_a_thousandth_at_a_long_step():
+    countless = SQUID.with_parameters(N_Na=1e14, N_K=1e14)
+    stepped = cs.simulate(countless, "isi(3)", t_end=70, method="stepped", time_step=0.04, replicates=2, seed=1)
+    truth = cs.simulate(SQUID, "isi(3)", t_end=70, method="mean-field")
+    assert stepped.table["mean"][0] == pytest.approx(truth.table["mean"][0], rel=1.2e-3)
+
+
+def test_a_loose_precision_lengthens_the_time_step_of_a_mean_but_not_of_a_spread():
+    def chosen(output, **options):
+        return experiment("regular-spiking", outputs=output, method="stepped", **options).numerics.time_step
+
+    assert chosen("isi_mean") == chosen("isi_variance", precision="5%") < chosen("isi_mean", precision="5%")
+
+
+def test_a_cell_that_is_silent_at_its_own_parameters_gets_a_step_fit_for_spikes():
+    options = {"t_end": 100, "method": "stepped", "replicates": 16, "seed": 1}
+    resting = LARGE.with_parameters(I_app=0)
+    assert experiment(resting, outputs="firing_rate", **options).numerics.time_step <= 0.02
+
+
+def test_a_fault_names_the_parameters_of_its_path():
+    model = network(("-> X", "30 * (k - X)"), species={"X": 0}, parameters={"k": 3})
+    with pytest.raises(cs.RunError, match=r"turned negative.*k = (2\.9|3\.1),"):
+        cs.sensitivity(model, "final(X)", "k", t_end=1, step=0.2, method="stepped", time_step=0.01, seed=1)

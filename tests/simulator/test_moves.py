@@ -1,0 +1,69 @@
+"""The whole-number moves of a time step."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import coupledsens as cs
+from coupledsens.compiler.kernel import Kernel
+from coupledsens.compiler.memory import in_lanes
+from coupledsens.simulator.stepping.noise import Noise, amount
+from tests.helpers import assert_estimates, quietly
+
+
+@Kernel
+def _move(noise, moments, moved):
+    for slot in range(len(moved)):
+        moved[slot] = amount(noise, slot, slot, moments[0], moments[1], moments[2], moments[3])
+
+
+def moves(rims, source, there, target, back):
+    """In single precision, for each rim."""
+    bulk, remainders, moved = (in_lanes((len(rims),), 4, np.float32) for _ in range(3))
+    moments = in_lanes((4,), 4, np.float32)
+    variance = source * there * (1 - there) + target * back * (1 - back)
+    bulk.T[:], moments.T[:] = rims, (source * there - target * back, variance, -target, source)
+    _move(Noise(True, 1.0, False, True, None, bulk, bulk, remainders), moments, moved)
+    return np.asarray(moved[:, 0])
+
+
+EVEN = np.linspace(-1, 1, 200_001)[:-1] + 5e-6
+
+
+@pytest.mark.parametrize(("source", "target"), [(1, 0), (0, 1), (1, 1), (2, 0), (0, 2)])
+@pytest.mark.parametrize(("there", "back"), [(0.02, 0.3), (0.5, 0.5), (0.93, 0.01)])
+def test_two_channels_move_by_their_exact_law(source, there, target, back):
+    law = np.convolve(
+        stats.binom.pmf(range(source + 1), source, there), stats.binom.pmf(range(target + 1), target, back)[::-1]
+    )
+    seen = np.bincount((moves(EVEN, source, there, target, back) + target).astype(int), minlength=len(law))
+    np.testing.assert_allclose(seen / len(EVEN), law, atol=2e-5)
+
+
+@pytest.mark.parametrize(
+    ("source", "there", "target", "back"), [(30, 0.1, 0, 0.5), (3, 0.9, 40, 0.01), (7, 0.2, 5, 0.3)]
+)
+def test_a_few_have_the_mean_and_variance_of_their_binomials(source, there, target, back):
+    moved = moves(EVEN, source, there, target, back).astype(float)
+    assert -target <= moved.min() and moved.max() <= source
+    assert moved.mean() == pytest.approx(source * there - target * back, abs=1e-4)
+    assert moved.var() == pytest.approx(source * there * (1 - there) + target * back * (1 - back), abs=2e-4)
+
+
+@pytest.mark.parametrize("other", [0, 50])
+def test_a_rare_move_keeps_its_chance_in_single_precision(other):
+    rims = 2e-8 * np.array([0.999, 1.001])  # either side of a chance of 1e-8
+    assert list(moves(rims, 1000, 1e-11, other, 0)) == [1, 0]
+    assert list(moves(-rims, other, 0, 1000, 1e-11)) == [-1, 0]
+
+
+@quietly
+@pytest.mark.parametrize("count", [1000, 2**22 - 1, 2**24 + 1, 10**13 + 1])
+@pytest.mark.parametrize("speed", [1, 1e60])
+def test_any_number_of_channels_at_any_speed_is_conserved_and_binomial(count, speed):
+    gates = {"n": {"power": 2, "opening": 3 * speed, "closing": speed}}
+    model = cs.Model(channels={"A": {"count": count, "gates": gates}})
+    outputs = ["final(A_n0 + A_n1 + A_n2)", f"final(A_n2 - {count * 9 / 16})", f"final((A_n2 - {count * 9 / 16})^2)"]
+    result = cs.simulate(model, outputs, t_end=3, method="stepped", time_step=0.02, replicates=1600, record=0, seed=1)
+    assert set(result.samples[outputs[0]]) == {count}
+    assert_estimates(result, count, 0, count * 63 / 256)
