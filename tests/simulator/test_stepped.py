@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import coupledsens as cs
-from tests.helpers import assert_estimates, assert_near, experiment, network, quietly
+from tests.helpers import assert_estimates, assert_near, experiment, flow, network, quietly
 
 SQUID = cs.load_model("hodgkin-huxley")
 LARGE = SQUID.with_parameters(N_Na=600_000, N_K=180_000, I_app=15)
@@ -144,6 +144,6 @@ def test_a_cell_that_is_silent_at_its_own_parameters_gets_a_step_fit_for_spikes(
 
 
 def test_a_fault_names_the_parameters_of_its_path():
-    model = network(("-> X", "30 * (k - X)"), species={"X": 0}, parameters={"k": 3})
-    with pytest.raises(cs.RunError, match=r"turned negative.*k = (2\.9|3\.1),"):
+    model = network(("-> X", "1 - y"), species={"X": 0}, continuous={"y": flow(0, "k")}, parameters={"k": 1})
+    with pytest.raises(cs.RunError, match=r"turned negative.*k = 1\.1,"):
         cs.sensitivity(model, "final(X)", "k", t_end=1, step=0.2, method="stepped", time_step=0.01, seed=1)
