@@ -12,18 +12,25 @@ from tests.helpers import assert_estimates, quietly
 
 
 @Kernel
-def _move(noise, moments, moved):
+def _move(noise, skewed, moments, moved):
     for slot in range(len(moved)):
-        moved[slot] = amount(noise, slot, slot, moments[0], moments[1], moments[2], moments[3])
+        moved[slot] = amount(noise, slot, slot, (moments[0], moments[1], moments[2]), skewed, moments[3], moments[4])
 
 
-def moves(rims, source, there, target, back):
+def cumulants(source, there, target, back):
+    def binomial(n, p):
+        return n * p * np.array([1, 1 - p, (1 - p) * (1 - 2 * p)])
+
+    return binomial(source, there) + [-1, 1, -1] * binomial(target, back)
+
+
+def moves(rims, source, there, target, back, skewed=True):
     """In single precision, for each rim."""
     bulk, remainders, moved = (in_lanes((len(rims),), 4, np.float32) for _ in range(3))
-    moments = in_lanes((4,), 4, np.float32)
-    variance = source * there * (1 - there) + target * back * (1 - back)
-    bulk.T[:], moments.T[:] = rims, (source * there - target * back, variance, -target, source)
-    _move(Noise(True, 1.0, False, True, None, bulk, bulk, remainders), moments, moved)
+    moments = in_lanes((5,), 4, np.float32)
+    bulk.T[:], moments.T[:] = rims, (*cumulants(source, there, target, back), -target, source)
+    remainders.T[:] = np.arange(len(rims)) * 0.6180339887 % 1
+    _move(Noise(True, 1.0, False, True, None, bulk, bulk, remainders), skewed, moments, moved)
     return np.asarray(moved[:, 0])
 
 
@@ -43,11 +50,18 @@ def test_two_channels_move_by_their_exact_law(source, there, target, back):
 @pytest.mark.parametrize(
     ("source", "there", "target", "back"), [(30, 0.1, 0, 0.5), (3, 0.9, 40, 0.01), (7, 0.2, 5, 0.3)]
 )
-def test_a_few_have_the_mean_and_variance_of_their_binomials(source, there, target, back):
-    moved = moves(EVEN, source, there, target, back).astype(float)
-    assert -target <= moved.min() and moved.max() <= source
-    assert moved.mean() == pytest.approx(source * there - target * back, abs=1e-4)
-    assert moved.var() == pytest.approx(source * there * (1 - there) + target * back * (1 - back), abs=2e-4)
+@pytest.mark.parametrize("skewed", [False, True])
+def test_a_few_have_the_mean_and_variance_of_their_binomials(source, there, target, back, skewed):
+    moved = moves(EVEN, source, there, target, back, skewed).astype(float)
+    assert -target <= moved.min() and moved.max() <= source and (np.diff(moved[EVEN > 0]) <= 0).all()
+    np.testing.assert_allclose([moved.mean(), moved.var()], cumulants(source, there, target, back)[:2], atol=2e-4)
+
+
+@pytest.mark.parametrize(
+    "move", [(30, 0.01, 10, 0.005), (10, 0.01, 30, 0.012), (35, 0.02, 5, 0.02), (400, 0.02, 90, 0.01)]
+)
+def test_a_skewed_move_has_its_third_moment(move):
+    assert stats.moment(moves(EVEN, *move).astype(float), 3) == pytest.approx(cumulants(*move)[2], rel=0.1)
 
 
 @pytest.mark.parametrize("other", [0, 50])

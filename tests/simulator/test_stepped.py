@@ -146,4 +146,6 @@ def test_a_cell_that_is_silent_at_its_own_parameters_gets_a_step_fit_for_spikes(
 def test_a_fault_names_the_parameters_of_its_path():
     model = network(("-> X", "1 - y"), species={"X": 0}, continuous={"y": flow(0, "k")}, parameters={"k": 1})
     with pytest.raises(cs.RunError, match=r"turned negative.*k = 1\.1,"):
-        cs.sensitivity(model, "final(X)", "k", t_end=1, step=0.2, bias_check=False, method="stepped", time_step=0.01, seed=1)
+        cs.sensitivity(
+            model, "final(X)", "k", t_end=1, step=0.2, bias_check=False, method="stepped", time_step=0.01, seed=1
+        )

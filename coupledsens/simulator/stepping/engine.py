@@ -183,7 +183,8 @@ def _draw_states(block: Block, population: Records) -> None:
         share = select(state[i] > 0.0, state[i] / block.first[i - population.first], 0.0)
         noise.bulk[0], rounding = two_rims(noise, 0)
         noise.tails[0], noise.remainders[0] = noise.bulk[0], abs(rounding)
-        state[i] = amount(noise, 0, 0, left * share, left * share * (1.0 - share), 0.0 * left, left)
+        variance = left * share * (1.0 - share)
+        state[i] = amount(noise, 0, 0, (left * share, variance, variance * (1.0 - 2.0 * share)), True, 0.0 * left, left)
         left -= state[i]
     state[population.stop - 1] = left
 

@@ -10,7 +10,7 @@ from ...compiler.kernel import compiled, inlined
 from ...compiler.operations import Lanes, any_lane, at, call, like, spread
 from ..batch import Fault, Records
 from .block import Block, evaluate_in, fail_in, finite_or_zero, is_stable, relaxed
-from .noise import amount, draw_rims
+from .noise import Cumulants, amount, draw_rims
 from .scheme import GATE
 
 _INSTANT = 1e20  # a pair of rates relaxes within any step long before this, and single precision still holds it
@@ -52,12 +52,27 @@ def _move_channels(block: Block, index: int, h: float) -> bool:
         there, back = block.chances[edge.rates, 0], block.chances[edge.rates, 1]
         source, target = counts[edge.source], counts[edge.target]
         leaving, returning = there * source, back * target
-        variance = (leaving - leaving * there) + (returning - returning * back)
-        moved = amount(block.noise, slot, compartment.move + slot, leaving - returning, variance, -target, source)
+        cumulants = (
+            leaving - returning,
+            _variance(leaving, there) + _variance(returning, back),
+            _skew(leaving, there) - _skew(returning, back),
+        )
+        moved = amount(block.noise, slot, compartment.move + slot, cumulants, edge.skewed, -target, source)
         counts[edge.source], counts[edge.target] = source - moved, target + moved
     for column in range(kind.first_channel_state, kind.variables):
         state[column] = counts[column]
     return True
+
+
+@inlined
+def _variance(mean: Lanes, chance: Lanes) -> Lanes:
+    """Of a binomial, like its third central moment below."""
+    return mean - mean * chance
+
+
+@inlined
+def _skew(mean: Lanes, chance: Lanes) -> Lanes:
+    return _variance(mean, chance) * (1.0 - 2.0 * chance)
 
 
 @inlined
@@ -123,26 +138,22 @@ def _react(block: Block, index: int, h: float, backwards: bool) -> bool:
         suspect = any_lane(stuck | _invalid(min(forward, backward), forward + backward))
         if suspect and block.noise.whole and not _blame_reaction(block, index, pair):
             return False
-        mean, variance = _moments(
-            forward, backward, finite_or_zero(block.second[0]), finite_or_zero(block.second[1]), h
-        )
-        moved = amount(block.noise, slot, compartment.move + slot, mean, variance, lowest, highest)
+        cumulants = _cumulants(forward, backward, finite_or_zero(block.second[0]), finite_or_zero(block.second[1]), h)
+        moved = amount(block.noise, slot, compartment.move + slot, cumulants, True, lowest, highest)
         for i in range(pair.first_change, pair.stop):
             state[terms[i].column] += terms[i].amount * moved
     return True
 
 
 @inlined
-def _moments(
-    forward: Lanes, backward: Lanes, forward_fall: Lanes, backward_fall: Lanes, h: float
-) -> tuple[Lanes, Lanes]:
-    """Of the net number of firings. They are exact where both propensities are linear in it."""
+def _cumulants(forward: Lanes, backward: Lanes, forward_fall: Lanes, backward_fall: Lanes, h: float) -> Cumulants:
+    """Of the net number of firings. The first two are exact where both propensities are linear in it."""
     decay = forward_fall + backward_fall
     span = relaxed(decay, h)
     mean = (forward - backward) * span
-    return mean, span * (
-        (forward + backward) * (1.0 - 0.5 * decay * span) + 0.5 * (backward_fall - forward_fall) * mean
-    )
+    variance = span * ((forward + backward) * (1.0 - 0.5 * decay * span) + 0.5 * (backward_fall - forward_fall) * mean)
+    skew = _skew(forward * span, forward_fall * span) - _skew(backward * span, backward_fall * span)
+    return mean, variance, skew
 
 
 @compiled

@@ -18,6 +18,7 @@ from ..batch import Records
 from ..problem import Problem
 from .scheme import Edge, Scheme
 
+_SMALL = 100  # channels in a population; with more, the skew of their moves is lost in their sum
 _schemes = functools.lru_cache(maxsize=64)(Scheme)
 
 
@@ -70,9 +71,11 @@ class Tables:
         problem, lanes = self._problem, self._lanes
         kinds, edges, reactions, terms, groups = (list[Any]() for _ in range(5))
         constants, first_constant, width = [], np.zeros(len(self.kind_of), int), 0
+        start = np.array([self._start(path) for path in range(problem.paths)])
         for index, scheme in enumerate(self.schemes):
             steady, spans = scheme.program.steady, [len(edges), len(reactions), len(groups)]
-            edges += scheme.edges
+            few = self._in_small_populations(index, start)
+            edges += [(*edge, edge.source in few) for edge in scheme.edges]
             for pair in scheme.reactions:
                 bounds = len(terms), len(terms) + len(pair.reads), len(terms) + len(pair.reads) + len(pair.change)
                 reactions.append(
@@ -107,18 +110,27 @@ class Tables:
                 "first_edge first_reaction first_group edges reactions groups",
                 kinds,
             ),
-            edges=_records(" ".join(Edge._fields), edges),
+            edges=_records(" ".join([*Edge._fields, "skewed"]), edges),
             reactions=_records("function constant first_read first_change stop forward backward", reactions),
             terms=_records("column amount", terms),
             groups=_records("function first members", groups),
             populations=_records("first stop", self._populations()),
             constants=np.concatenate([*constants, watched.constants(problem.parameter_sets, problem.middles)], axis=2),
-            start=np.array([self._start(path) for path in range(problem.paths)]),
+            start=start,
             visible=np.array([rows[label] for label in problem.system.variables]),
             averaged=watched.address_if_needed("averaged", lanes),
             breakpoints=watched.address_if_needed("breakpoints", lanes),
             first_watched_constant=width,
         )
+
+    def _in_small_populations(self, kind: int, start: Floats) -> set[int]:
+        """The columns of those channels, counted over all compartments of the kind."""
+        system, rows, small = self.schemes[kind].system, self._first_row[:-1][self.kind_of == kind], set[int]()
+        for channel in (channel for channel in system.channels if channel.stochastic):
+            columns = system.variables.index(channel.states[0]) + np.arange(len(channel.states))
+            if start[:, rows[:, None] + columns].sum(axis=(1, 2)).min() < _SMALL:
+                small.update(columns.tolist())
+        return small
 
     @property
     def most_channels(self) -> float:

@@ -2,6 +2,8 @@
 
 The amount rises with the uniform, so paths that share their uniforms stay close. A uniform is held as a `rim`: its
 distance from the top of (-1, 1) if positive, and from the bottom if negative. So single precision resolves both tails.
+
+A `skewed` move has its third moment too. Without that, a small population's error is of first order in the time step.
 """
 
 from __future__ import annotations
@@ -18,6 +20,9 @@ from ..batch import Batch
 from ..streams import Words, random_bits, seed_word
 
 _MANY = 3.5  # from this variance on, a uniform amount cannot reach the bounds
+_SLIGHT = 0.003  # below this variance three points have the skew, and a correction would be mere rounding
+
+Cumulants = tuple[Lanes, Lanes, Lanes]  # mean, variance and third central moment
 
 
 class Noise(NamedTuple):
@@ -72,26 +77,36 @@ def _merge(noise: Noise, slot: int, later: Lanes) -> None:
 
 
 @inlined
-def amount(noise: Noise, slot: int, move: int, mean: Lanes, variance: Lanes, lowest: Lanes, highest: Lanes) -> Lanes:
+def amount(
+    noise: Noise, slot: int, move: int, cumulants: Cumulants, skewed: bool, lowest: Lanes, highest: Lanes
+) -> Lanes:
     """What rounding leaves of a large amount is carried to the move's next step, so that it adds no noise."""
-    scatter = math.sqrt(3.0 * max(single(variance), 0.0)) * _uniform(noise.bulk[slot])
+    mean, variance, skew = cumulants
+    uniform = _uniform(noise.bulk[slot])
+    scatter = math.sqrt(3.0 * max(single(variance), 0.0)) * uniform
     if not noise.whole:
         return mean + like(noise.amplitude, mean) * scatter
+    if skewed:
+        bend = min(max(1.25 * single(skew) / single(variance), -1.25), 1.25)
+        scatter = math.sqrt(3.0 * single(variance) - (4 / 15) * bend * bend) * uniform + bend * (
+            uniform * uniform - 1 / 3
+        )
     exact, few = mean + noise.remainders[move] + scatter, variance < _MANY
     moved = np.floor(exact)
     noise.remainders[move] = select(few, noise.remainders[move], single(exact - moved))
     if any_lane(few):
-        moved = select(few, _one_of_three(noise.tails[slot], mean, variance, lowest, highest), moved)
+        moved = select(few, _one_of_few(noise.tails[slot], cumulants, skewed, lowest, highest), moved)
     return min(max(moved, lowest), highest)  # against rounding, and rate laws that are far from linear
 
 
 @inlined
-def _one_of_three(rim: Lanes, mean: Lanes, variance: Lanes, lowest: Lanes, highest: Lanes) -> Lanes:
+def _one_of_few(rim: Lanes, cumulants: Cumulants, skewed: bool, lowest: Lanes, highest: Lanes) -> Lanes:
     """A whole number next to the mean, or its neighbour on either side; two away if one cannot give the variance.
 
     With at most two channels on the move, this is the exact law. The whole terms of each test cancel before the
     small ones enter, so that the chance of leaving a bound keeps its digits.
     """
+    mean, variance, _ = cumulants
     nearest = np.rint(mean)
     offset = mean - nearest
     spread = variance + offset * offset
@@ -100,6 +115,26 @@ def _one_of_three(rim: Lanes, mean: Lanes, variance: Lanes, lowest: Lanes, highe
     shift, area = centre - nearest, reach * reach
     odd, even = reach * (shift - math.copysign(reach, rim)), shift * shift - area
     spread -= 2.0 * shift * offset
-    up = (odd - even) + area * rim < spread + offset * reach
-    down = (odd + even) + area * rim > offset * reach - spread
+    above, below = spread + offset * reach, spread - offset * reach
+    if skewed:
+        far = _far_chance(cumulants, centre, reach, lowest, highest)
+        above, below = above - max(2.0 * far, -far), below - max(far, -2.0 * far)
+        reach = select((far * rim > 0.0) & (abs(area * rim) < abs(far)), 2.0 * reach, reach)
+    up, down = (odd - even) + area * rim < above, (odd + even) + area * rim > -below
     return select(up, centre + reach, select(down, centre - reach, centre))
+
+
+@inlined
+def _far_chance(cumulants: Cumulants, centre: Lanes, reach: Lanes, lowest: Lanes, highest: Lanes) -> Lanes:
+    """Of a fourth point, a further reach out, times 2 reach^2; negative if it is below.
+
+    Changing four chances in the ratio -1 : 3 : -3 : 1 keeps the mean and the variance, and mends the skew.
+    """
+    mean, variance, skew = cumulants
+    offset = mean - centre
+    spread = variance + offset * offset
+    lacking = skew - offset * (reach * reach - 2.0 * variance - spread)
+    side = math.copysign(1.0, lacking)
+    lean, room = side * offset * reach, select(side > 0.0, highest - centre, centre - lowest)
+    chance = min(abs(lacking) / (3.0 * reach), spread - lean, (spread + lean) * (1 / 3))
+    return select((room >= 2.0 * reach) & (variance > _SLIGHT), side * max(chance, 0.0), 0.0)
