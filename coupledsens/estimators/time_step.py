@@ -18,6 +18,7 @@ from ..model.intervals import enclose
 from ..model.parser import quoted
 from ..model.schema import SECONDS
 from ..model.timing import Timing, time_switches
+from ..replicates.job import parts_of
 from ..replicates.runner import Runner
 from ..replicates.samples import Samples
 from ..simulator.methods import DRIFT
@@ -107,13 +108,17 @@ def accurate_time_step(runner: Runner, experiment: Experiment, precision: Amount
                 return step
     if scout.missed_spikes:
         return min(step, _usual_step(experiment))
-    allowed = min(precision.value / 6, _LOOSEST) if precision and precision.relative else 0.0
-    if experiment.deterministic or allowed <= _TOLERANCE or any(output._is_a_spread for output in experiment.outputs):
-        return step  # a time step moves a spread several times as much as a mean
-    for longer in (float(f"{factor * step:.2g}") for factor in _STRETCHES):
+    if experiment.deterministic or not (precision and precision.relative):
+        return step
+    # Scouts cannot see the error in the noise of a few channels, which is several times that of the mean flow.
+    allowed = min(precision.value / (30 if scout.is_grainy else 8), _LOOSEST)
+    if allowed <= _TOLERANCE:
+        return step / 2 if scout.is_grainy else step
+    if any(output._is_a_spread for output in experiment.outputs):  # which a step moves far more than it moves a mean
+        return step
+    for longer in (float(f"{factor * step:.2g}") for factor in _STRETCHES if factor**2 <= 3.3 * allowed / _TOLERANCE):
         with contextlib.suppress(RunError):
-            is_near = (longer / step) ** 2 <= 2.5 * allowed / _TOLERANCE and longer <= longest
-            if is_near and scout.accepts(longer, shorter, window, allowed):
+            if longer <= longest and scout.accepts(longer, shorter, window, allowed):
                 return longer
     return step
 
@@ -133,6 +138,7 @@ class _Scout:
         can_fire = bool(system.channels) or any(output.uses_spikes for output in experiment.outputs)
         self._may_fire = self._spiking and can_fire
         self.missed_spikes = False  # at the last step tried
+        self.is_grainy = False
         self._columns = [i for i, label in enumerate(system.variables) if label in read]
         self._experiment = replace(experiment, outputs=(), seed=0).with_numerics(burn_in=0.0)
         if self._spiking:
@@ -145,6 +151,7 @@ class _Scout:
         scouting = scouting.with_numerics(t_end=window, time_step=step, stops=tuple(times[:: _SAMPLES // _STOPS]))
         job = scouting.job([{}], scouting.single_path, Purpose.TIME_STEP, recorded=count, times=times)
         samples = self._runner.collect(job, count, "choosing the time step")
+        self.is_grainy = parts_of(job)[0].engine.is_grainy
         self.work = 16 * samples["work"].mean()
         if self.work > _MOST_WORK / 8 and len(spikes := np.sort(samples["spike_times"][:, 2])) > 4 * count:
             self.horizon = float(spikes[4 * count])

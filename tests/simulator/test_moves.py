@@ -30,7 +30,7 @@ def moves(rims, source, there, target, back, skewed=True):
     moments = in_lanes((5,), 4, np.float32)
     bulk.T[:], moments.T[:] = rims, (*cumulants(source, there, target, back), -target, source)
     remainders.T[:] = np.arange(len(rims)) * 0.6180339887 % 1
-    _move(Noise(True, 1.0, False, True, None, bulk, bulk, remainders), skewed, moments, moved)
+    _move(Noise(True, True, 1.0, False, True, None, bulk, bulk, remainders), skewed, moments, moved)
     return np.asarray(moved[:, 0])
 
 

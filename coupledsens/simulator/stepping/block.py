@@ -56,9 +56,21 @@ def evaluate_in(block: Block, function: int, row: int, constant: int) -> None:
 def relaxed(rate: Lanes, h: Lanes) -> Lanes:
     """(1 - exp(-rate h)) / rate, to third order. Like that, it tends to 1 / rate for a long step."""
     z = rate * h
-    size = min(abs(z), 1e6)  # or single precision would overflow
-    series = 1.0 + size * (0.5 + size * (1 / 6))
+    series = _series(abs(z))
     return h * series / (1.0 + max(z, 0.0) * series)
+
+
+@inlined
+def relaxed_by_decay(rate: Lanes, h: Lanes) -> Lanes:
+    """The same for a rate that is not negative."""
+    series = h * _series(rate * h)
+    return series / (1.0 + rate * series)
+
+
+@inlined
+def _series(z: Lanes) -> Lanes:
+    bounded = min(z, 1e6)  # or single precision would overflow
+    return 1.0 + bounded * (0.5 + bounded * (1 / 6))
 
 
 @inlined

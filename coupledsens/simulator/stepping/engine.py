@@ -51,6 +51,7 @@ class Stepped(Engine):
         self.lanes = 4 if not system.is_noisy and problem.paths <= 4 else 8 if size > _MOST_IN_CACHE else 16
         self.full_batch = 1 if problem.paths > 2 * self.lanes else self.lanes // math.gcd(self.lanes, problem.paths)
         self._tables = tables = Tables(problem, self.lanes)
+        self.is_grainy = bool(tables.layout.edges["skewed"].any())
         self._precision = np.float32 if self.whole_numbers and tables.most_channels < _MOST_IN_SINGLE else np.float64
         sizes = [0.1 + 0.02 * len(s.edges) + 0.05 * (len(s.reactions) + len(s.groups)) for s in tables.schemes]
         self.iteration_cost = problem.paths * float(np.take(sizes, tables.kind_of).sum())
@@ -67,23 +68,23 @@ class Stepped(Engine):
         def rows(count: int, precision: type = np.float64) -> Floats:
             return in_lanes((count,), self.lanes, precision)
 
-        bulk, remainders = rows(layout.kinds["draws"].max() + 2, np.float32), rows(tables.moves + 1, np.float32)
-        streams = in_lanes((len(layout.compartments), 4), self.lanes, np.uint64)
-        tails = rows(len(bulk), np.float32) if numerics.merges_noise else bulk
+        bulk, tails = in_lanes((2, layout.kinds["draws"].max() + 2), self.lanes, np.float32)
+        noise = Noise(
+            whole=Fixed(self.whole_numbers),
+            skews=Fixed(self.whole_numbers and self.is_grainy),
+            amplitude=self.amplitude,
+            merges=numerics.merges_noise,
+            common=problem.common,
+            streams=in_lanes((len(layout.compartments), 4), self.lanes, np.uint64),
+            bulk=bulk,
+            tails=tails if numerics.merges_noise else bulk,
+            remainders=rows(tables.moves + 1, np.float32),
+        )
         most = max(layout.kinds["rates"].max(), layout.kinds["variables"].max(), len(tables.marks), averaged, 2)
         block = Block(
             batch=batch,
             layout=layout,
-            noise=Noise(
-                self.whole_numbers,
-                self.amplitude,
-                numerics.merges_noise,
-                problem.common,
-                streams,
-                bulk,
-                tails,
-                remainders,
-            ),
+            noise=noise,
             events=events_of(problem, self.lanes),
             nodes=Nodes(tables.tree, *(rows(len(tables.tree.order)) for _ in range(6))),
             lanes=Fixed(self.lanes),

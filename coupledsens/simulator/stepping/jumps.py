@@ -9,7 +9,7 @@ import numpy as np
 from ...compiler.kernel import compiled, inlined
 from ...compiler.operations import Lanes, any_lane, at, call, like, spread
 from ..batch import Fault, Records
-from .block import Block, evaluate_in, fail_in, finite_or_zero, is_stable, relaxed
+from .block import Block, evaluate_in, fail_in, finite_or_zero, is_stable, relaxed, relaxed_by_decay
 from .noise import Cumulants, amount, draw_rims
 from .scheme import GATE
 
@@ -43,7 +43,7 @@ def _move_channels(block: Block, index: int, h: float) -> bool:
                 return False
             slowing = min(1.0, _INSTANT / (block.first[pair] + block.second[pair]))
             forward, backward = like(slowing * block.first[pair], forward), like(slowing * block.second[pair], forward)
-        span = relaxed(forward + backward, like(h, forward))
+        span = relaxed_by_decay(forward + backward, like(h, forward))
         block.chances[pair, 0], block.chances[pair, 1] = forward * span, backward * span
     for column in range(kind.first_channel_state, kind.variables):
         counts[column] = state[column]
@@ -57,7 +57,8 @@ def _move_channels(block: Block, index: int, h: float) -> bool:
             _variance(leaving, there) + _variance(returning, back),
             _skew(leaving, there) - _skew(returning, back),
         )
-        moved = amount(block.noise, slot, compartment.move + slot, cumulants, edge.skewed, -target, source)
+        skewed = block.noise.skews and edge.skewed
+        moved = amount(block.noise, slot, compartment.move + slot, cumulants, skewed, -target, source)
         counts[edge.source], counts[edge.target] = source - moved, target + moved
     for column in range(kind.first_channel_state, kind.variables):
         state[column] = counts[column]

@@ -15,6 +15,7 @@ import numpy as np
 
 from ...compiler.kernel import compiled, inlined
 from ...compiler.operations import Lanes, any_lane, halves, like, select, single
+from ...compiler.values import Fixed
 from ...model.evaluate import Floats
 from ..batch import Batch
 from ..streams import Words, random_bits, seed_word
@@ -26,7 +27,8 @@ Cumulants = tuple[Lanes, Lanes, Lanes]  # mean, variance and third central momen
 
 
 class Noise(NamedTuple):
-    whole: bool  # False for the diffusion approximation
+    whole: Fixed  # 0 for the diffusion approximation
+    skews: Fixed  # whether any channel's moves are skewed
     amplitude: float  # of that; 0 leaves the scheme's own drift
     merges: bool  # each step reads the uniforms of two steps of half the length
     common: bool
