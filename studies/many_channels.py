@@ -14,7 +14,7 @@ def cases():
     barnacle, squid = cs.load_model("morris-lecar"), cs.load_model("hodgkin-huxley")
     yield "`morris-lecar`", barnacle, 600, 4e5, ["stepped", "langevin"]
     yield "the same, 2 + 2 channels", barnacle.with_parameters(N_Ca=2, N_K=2), 600, 4e5, ["stepped"]
-    for area, length in ((1, 1.5e4), (10, 3000), (100, 800), (1000, 150)):
+    for area, length in ((1, 4e4), (10, 2e4), (100, 2e4), (1000, 2500)):
         model = squid.with_parameters(N_Na=60 * area, N_K=18 * area)
         yield f"`hodgkin-huxley`, {area:,} um^2", model, 50, length, ["stepped", "langevin", "shielded"]
 
@@ -34,7 +34,7 @@ def main(folder, quick):
         rows.append([label, "exact", f"{speed:,.0f} ms per s", *values])
         for method in methods:
             try:
-                table, own = run(method, paths * (4 if length < 1e4 and method != "shielded" else 1))
+                table, own = run(method, paths * (1 if method == "shielded" else 4))
             except cs.RunError:
                 rows.append(["", method, "fails", "", ""])
                 continue

@@ -239,9 +239,9 @@ def _unseen_shortfall(measurement: Measurement, output: int) -> float:
     floors, reading = measurement.goal.floors, measurement.readings[output]
     if np.isnan(reading.plain).any():
         return 0.0
-    differing, counts = measurement.differing(output), measurement.samples.arrays.get("spikes")
-    if floors and reads_spike_count(measurement, output) and np.ptp(counts) > 0:
-        differing = min(differing, np.count_nonzero(np.ptp(counts, axis=1)))
+    differing = measurement.differing(output)
+    if floors and reads_spike_count(measurement, output) and np.ptp(counts := measurement.samples["spikes"]) > 0:
+        differing = min(differing, int(np.count_nonzero(np.ptp(counts, axis=1))))
     enough = FEW_DIFFERENCES / max(differing, 0.5)
     if not floors or not floors[output]:
         return enough

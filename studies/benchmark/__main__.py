@@ -25,7 +25,7 @@ def one_core():
 @click.command()
 @click.argument("parts", nargs=-1, type=click.Choice(PARTS))
 @click.option("--peer-python", "python", default=sys.executable, help="An interpreter that has the other programs.")
-@click.option("--cell", type=FILE, help="The NeuroML regular-spiking cell, LEMS_RS.xml, for `questions`.")
+@click.option("--cell", type=FILE, multiple=True, help="A cell whose parameters `questions` ranks.")
 @click.option("--soma", type=FILE, multiple=True, help="A LEMS file beside its compiled NEURON export, for `somas`.")
 @click.option("--calcium", type=(FILE, float), multiple=True, help="A cell with a pool and a duration, for `growth`.")
 @click.option("--sbml", type=(FILE, float, str), help="A file whose amounts are counts, a duration and a species.")

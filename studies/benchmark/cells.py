@@ -1,6 +1,7 @@
 """Time stepping: beside hand-written C, whole questions in units of its time, and cables beside NEURON."""
 
 import statistics
+import sys
 import time
 import tracemalloc
 from pathlib import Path
@@ -42,7 +43,7 @@ def against_c(folder, scale, rounds):
     return markdown(["`hodgkin-huxley` at 0.02 ms", "Ours, ms per CPU s", "`stepped.c`", "Ratio"], rows)
 
 
-def questions(folder, cell):
+def questions(folder, files):
     """Whole calls, with their pilots and checks, but not compilation."""
     window = {"burn_in": 100, "t_end": 1000, "seed": 1}
     cases = {
@@ -55,18 +56,20 @@ def questions(folder, cell):
             window | {"precision": "1%", "method": "auto"},
         ),
     }
-    if cell:
+    for file in map(Path, files):
         options = {"precision": "5%", "method": "auto", "time_limit": "10min", "seed": 1}
-        cases["The NeuroML regular-spiking cell, every parameter, to 5%"] = (
-            (cell, ["isi_mean", "first_spike_time"], "all"),
-            options,
-        )
+        cases[f"`{file.name}`"] = (file, ["isi_mean", "first_spike_time"], "all"), options
     rows = []
     for label, (arguments, options) in cases.items():
         cs.simulate(arguments[0], t_end=1, method="stepped", replicates=2)
-        unit, seconds = 1e7 / peers.stepped(folder, 10_000, 2e4), timed(cs.sensitivity, *arguments, **options)[1]
-        rows.append([label, f"{seconds:.0f}", f"**{seconds / unit:.2g}**"])
-    return markdown(["Question", "CPU s", "In units of B"], rows)
+        before = peers.stepped(folder, 10_000, 2e4)
+        result, seconds = timed(cs.sensitivity, *arguments, **options)
+        unit, table = 2e7 / (before + peers.stepped(folder, 10_000, 2e4)), result.table
+        flags = ", ".join(sorted({flag for flags in table["flags"] for flag in flags.split(", ") if flag}))
+        step = result.settings["time_step"] or "exact"
+        rows.append([label, table.parameter.nunique(), step, f"{seconds:.0f}", f"**{seconds / unit:.2g}**", flags])
+        print(*rows[-1], file=sys.stderr)
+    return markdown(["Question", "Parameters", "Time step, ms", "CPU s", "In units of B", "Flags"], rows)
 
 
 def somas(python, files):

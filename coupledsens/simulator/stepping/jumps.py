@@ -57,7 +57,7 @@ def _move_channels(block: Block, index: int, h: float) -> bool:
             _variance(leaving, there) + _variance(returning, back),
             _skew(leaving, there) - _skew(returning, back),
         )
-        skewed = block.noise.skews and edge.skewed
+        skewed = block.noise.skews > 0 and edge.skewed
         moved = amount(block.noise, slot, compartment.move + slot, cumulants, skewed, -target, source)
         counts[edge.source], counts[edge.target] = source - moved, target + moved
     for column in range(kind.first_channel_state, kind.variables):
