@@ -42,7 +42,7 @@ def spans_a_stair(measurement: Measurement, output: int) -> bool:
         return False
     counts = measurement.samples["spikes"].astype(float)
     scatter, shift = counts.var(axis=0).mean(), np.ptp(counts.mean(axis=0))
-    chance = math.sqrt(counts.var(axis=1).mean() / len(counts))
+    chance = 2 * math.sqrt((counts[:, -1] - counts[:, 0]).var() / len(counts))
     return bool(scatter < _BLURRED and counts.mean() < _MOST_SPIKES_IN_STAIRS and shift > 0.9 * scatter**0.5 + chance)
 
 

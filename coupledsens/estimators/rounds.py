@@ -19,6 +19,7 @@ Jobs = dict[str, tuple[Job, int]]  # by name, each with its replicates; the main
 
 FEWEST_FOR_PRECISION = 100
 FEWEST_IN_RANKING = 64
+_LONG = 1500  # replicates
 MOST_REPLICATES = 2_000_000
 COARSE, FINE = "time step", "half the time step"
 
@@ -127,5 +128,13 @@ def measure_as_asked(runner: Runner, question: Question[T], goal: Goal, is_spoil
             outcome.out_of_budget = needed > 1
             return outcome
         runner.outlook.replicates = min(needed * count, most)
-        growth = 2.0 if question.doubles or needed <= 1 else min(max(1.03 * needed, 1.08), 4.0)
-        count = min(math.ceil(count * growth), most)
+        count = min(math.ceil(count * (2.0 if question.doubles else _growth(needed, count))), most)
+
+
+def _growth(needed: float, count: int) -> float:
+    """A long run nears its goal from below, since a forecast that is too high is paid for in full."""
+    if needed <= 1:
+        return 2.0
+    if count < _LONG:
+        return min(max(1.03 * needed, 1.08), 4.0)
+    return min(max(needed**0.7, 1.02), 4.0)
