@@ -49,7 +49,7 @@ class Curve(Question["Measurements"]):
         jobs = (
             {WIDE: (self.wide_job, self.pattern.wide_replicates(self.job, count))} if self.pattern.checks_bias else {}
         )
-        return jobs | time_step_jobs(self.experiment, self.job, count) | {"": (self.job, count)}
+        return jobs | time_step_jobs(self.experiment, self.job, count, most=6) | {"": (self.job, count)}
 
     def outcome(self, goal: Goal, found: Mapping[str, Samples]) -> Measurements:
         size, parts, measurements = self.job.group, parts_of(self.job), []

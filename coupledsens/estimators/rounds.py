@@ -69,16 +69,16 @@ class Question(ABC, Generic[T]):
 
 def smaller_run(main: Job, count: int, ratio: int, most: int = 16) -> int:
     """The replicates of a check on a run of `count`: one for each `ratio`, and `most` from 128 on."""
-    wanted = max(8, min(most, count * most // 128), count // ratio)
+    wanted = max(min(most, max(8, count * most // 128)), count // ratio)
     return min(count, -(-wanted // main.full_batch) * main.full_batch)
 
 
-def time_step_jobs(experiment: Experiment, main: Job, count: int) -> Jobs:
+def time_step_jobs(experiment: Experiment, main: Job, count: int, most: int = 16) -> Jobs:
     """A few paths at the time step, and the same ones at half of it; nothing if the method has no time step."""
     if not experiment.method.fewest_steps:
         return {}
     spiking = experiment.method.in_lanes and any(output.uses_spikes for output in experiment.outputs)
-    coupler, few = Aligned() if spiking else CRP(), smaller_run(main, count, 50)
+    coupler, few = Aligned() if spiking else CRP(), smaller_run(main, count, 50, most)
     changes: dict[str, dict[str, Any]] = {COARSE: {"merges_noise": True}, FINE: {"refinements": 1}}
     jobs = {
         label: (experiment.with_numerics(**change).job(main.points, coupler, Purpose.TIME_STEP, draws=main.draws), few)
