@@ -88,7 +88,8 @@ class Ranking:
         measurement = self._session.finished[i]
         if self._stencils[i][1] and narrower(measurement.experiment.roles, measurement.design.stencil):
             with contextlib.suppress(OutOfTime):
-                return is_too_wide(measurement) or misses_the_middle(self._session.runner, measurement)
+                is_cheap = i in self._surveyed and measurement.shortfall() <= 1
+                return is_too_wide(measurement, is_cheap) or misses_the_middle(self._session.runner, measurement)
         return False
 
     def _is_settled(self, i: int) -> bool:

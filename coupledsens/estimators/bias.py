@@ -52,11 +52,15 @@ def _wanted(measurement: Measurement) -> list[int]:
     return [output for output, floor in enumerate(floors) if floor < math.inf]
 
 
-def is_too_wide(measurement: Measurement) -> bool:
-    """Whether some output's bias, or what is left of it, is clearly above what is tolerable."""
+def is_too_wide(measurement: Measurement, is_cheap: bool = False) -> bool:
+    """Whether some output's bias, or what is left of it, is clearly above what is tolerable.
+
+    A cheap run is readily made again, so there a bias need only be clearly present, and look like half of that.
+    """
     outputs, sureness = _wanted(measurement), 2.5 if measurement.design.extrapolates else 3
     return any(spans_a_stair(measurement, output) for output in outputs) or any(
         abs(found.estimate) - sureness * found.std_error > tolerable
+        or (is_cheap and abs(found.estimate) > max(3 * found.std_error, tolerable / 2))
         for output in outputs
         for found, tolerable in (
             (measurement.bias(output), tolerable_bias(measurement, output)),
