@@ -16,7 +16,7 @@ from ..simulator.batch import ControlWeights
 from .differences import has_double
 from .session import Session
 
-_MOST_ATTEMPTS = 5
+_MOST_ATTEMPTS = 6
 _HALVINGS_IN_SURVEY = 3
 _PILOT_SHARE = 0.35  # of a time limit
 
@@ -58,16 +58,16 @@ class Estimator:
         self.session.notes = [note for note in self.session.notes if not note.startswith(subject)]
         self.session.notes += [subject + reason for reason in reasons if reason]
 
-    def estimate(self, stencil: Stencil, automatic: bool, goal: Goal) -> Measurement:
-        """As soon as the run itself shows too much bias, it becomes a pilot for a narrower step."""
+    def estimate(self, stencil: Stencil, automatic: bool, goal: Goal, first_attempt: int = 0) -> Measurement:
+        """As soon as the run itself shows too much bias, it becomes a pilot for a narrower step, on fresh streams."""
         experiment = self.session.plan.experiment
-        for attempt in range(_MOST_ATTEMPTS + 1):
+        for attempt in range(first_attempt, first_attempt + _MOST_ATTEMPTS):
             design, reasons = self._design(stencil, automatic, goal, attempt)
             design, may_narrow = replace(design, pilot=False), automatic and not experiment.deterministic
             self._note(stencil, reasons)
             if (
                 not may_narrow
-                or attempt == _MOST_ATTEMPTS
+                or attempt == first_attempt + _MOST_ATTEMPTS - 1
                 or not (smaller := narrower(experiment.roles, design.stencil))
             ):
                 return self.session.measure(design, goal)

@@ -120,7 +120,7 @@ class Ranking:
         last.out_of_time = True  # unless it is replaced
         with contextlib.suppress(OutOfTime):
             if too_wide or i in self._surveyed:
-                better = self._estimator.estimate(stencil, True, last.goal)
+                better = self._estimator.estimate(stencil, True, last.goal, last.design.attempt + too_wide)
             else:
                 better = self._session.measure(last.design, last.goal, lambda run: automatic and is_too_wide(run))
             if too_wide or not better.out_of_time or better.shortfall() < last.shortfall():

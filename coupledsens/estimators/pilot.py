@@ -25,7 +25,7 @@ from .statistics import variance
 from .stencils import Stencil, is_smooth, narrower
 
 _RACE_WORK = 3e6  # for each coupling
-_WIDENING = 7  # its streams
+_WIDENING = 50  # its streams
 _FRESH = 1000  # added to an attempt, it gives streams that nothing else reads
 _FEW, _MANY = 2, 40  # a run this many times as long as the race is cheap; or worth a try of a wider step
 NARROW, _BIASED = "a wider one would save little", "wider ones showed too much bias"

@@ -27,6 +27,7 @@ from .experiment import Amount, Experiment, Purpose
 
 _TOLERANCE = 1e-3  # of the steps with no noise: relative, in intervals and in the variables that outputs read
 _LOOSEST = 4e-3  # what a loose precision raises that to, at most
+_FINE = 0.03  # a precision
 _STRETCHES = (3, 2, 1.5)  # of the step, which are then tried
 _LARGEST_MOVE = 0.12  # of the spike variable in one step, as a share of its range
 _STOPS, _SAMPLES = 24, 600
@@ -110,12 +111,11 @@ def accurate_time_step(runner: Runner, experiment: Experiment, precision: Amount
         return min(step, _usual_step(experiment))
     if experiment.deterministic or not (precision and precision.relative):
         return step
-    # Scouts cannot see the error in the noise of a few channels, which is several times that of the mean flow.
-    allowed = min(precision.value / (30 if scout.is_grainy else 8), _LOOSEST)
-    if allowed <= _TOLERANCE:
-        return step / 2 if scout.is_grainy else step
-    if any(output._is_a_spread for output in experiment.outputs):  # which a step moves far more than it moves a mean
-        return step
+    if scout.is_grainy:  # scouts cannot see the error in that noise, which is several times that of the mean flow
+        return step / 2 if precision.value <= _FINE else step
+    allowed = min(precision.value / 8, _LOOSEST)
+    if allowed <= _TOLERANCE or any(output._is_a_spread for output in experiment.outputs):
+        return step  # which moves a spread far more than it moves a mean
     for longer in (float(f"{factor * step:.2g}") for factor in _STRETCHES if factor**2 <= 3.3 * allowed / _TOLERANCE):
         with contextlib.suppress(RunError):
             if longer <= longest and scout.accepts(longer, shorter, window, allowed):
