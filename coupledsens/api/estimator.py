@@ -61,10 +61,14 @@ class Estimator:
     def estimate(self, stencil: Stencil, automatic: bool, goal: Goal, first_attempt: int = 0) -> Measurement:
         """As soon as the run itself shows too much bias, it becomes a pilot for a narrower step, on fresh streams."""
         experiment = self.session.plan.experiment
+        is_zero = stencil.base[stencil.parameters[0]] == 0
         for attempt in range(first_attempt, first_attempt + _MOST_ATTEMPTS):
             design, reasons = self._design(stencil, automatic, goal, attempt)
             design, may_narrow = replace(design, pilot=False), automatic and not experiment.deterministic
             self._note(stencil, reasons)
+            if is_zero and attempt > first_attempt:  # it has no scale but its step, so its floors rise as that narrows
+                ratio = 2 * stencil.differences[0].step / design.stencil.differences[0].step
+                goal = replace(goal, floors=tuple(ratio * floor for floor in goal.floors))
             if (
                 not may_narrow
                 or attempt == first_attempt + _MOST_ATTEMPTS - 1
