@@ -18,6 +18,7 @@ from .bias import spans_a_stair
 from .measurement import (
     FEW_DIFFERENCES,
     Measurement,
+    fades,
     left_by_extrapolation,
     may_be_unseen,
     reads_first_spikes,
@@ -165,10 +166,9 @@ def _few_differences(measurement: Measurement, output: int) -> Iterator[Finding]
     counts = {"": int(np.count_nonzero(measurement.readings[output].plain))}
     if measurement.goal.floors and not may_be_unseen(measurement, output):
         return
-    fades = measurement.design.coupler.realigns and isinstance(functional, Stationary)
     if reads_spike_count(measurement, output) and np.ptp(samples["spikes"]) > 0:
         counts[" in their spike counts"] = int(np.ptp(samples["spikes"], axis=1).astype(bool).sum())
-    elif np.median(samples["jumps"]) > 0 and not fades:
+    elif np.median(samples["jumps"]) > 0 and not fades(measurement, output):
         counts[" in their jumps"] = int(np.ptp(samples["jumps"], axis=1).astype(bool).sum())
     how, count = min(counts.items(), key=lambda item: item[1])
     if count < min(FEW_DIFFERENCES, len(samples) / 2):

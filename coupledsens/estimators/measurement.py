@@ -253,11 +253,15 @@ def reads_first_spikes(functional: Functional) -> bool:
     return all(isinstance(part, FirstSpikeTime) or part._first_spikes for part in functional._parts)
 
 
+def fades(measurement: Measurement, output: int) -> bool:
+    """Whether the output weighs a spike in smoothly as it enters the window."""
+    return measurement.design.coupler.realigns and isinstance(measurement.experiment.outputs[output], Stationary)
+
+
 def reads_spike_count(measurement: Measurement, output: int) -> bool:
-    """Whether the output jumps when a spike enters the window. Aligned stationary ones weigh it in smoothly."""
+    """Whether the output jumps when a spike enters the window."""
     functional = measurement.experiment.outputs[output]
-    fades = measurement.design.coupler.realigns and isinstance(functional, Stationary)
-    return functional.uses_spikes and not reads_first_spikes(functional) and not fades
+    return functional.uses_spikes and not reads_first_spikes(functional) and not fades(measurement, output)
 
 
 def time_step_matters(measurement: Measurement, output: int, half_width: float) -> bool:

@@ -115,7 +115,7 @@ def accurate_time_step(runner: Runner, experiment: Experiment, precision: Amount
         return step / 2 if precision.value <= _FINE else step
     allowed = min(precision.value / 8, _LOOSEST)
     if allowed <= _TOLERANCE or any(output._is_a_spread for output in experiment.outputs):
-        return step  # which moves a spread far more than it moves a mean
+        return step  # a longer one would move a spread far more than it moves a mean
     for longer in (float(f"{factor * step:.2g}") for factor in _STRETCHES if factor**2 <= 3.3 * allowed / _TOLERANCE):
         with contextlib.suppress(RunError):
             if longer <= longest and scout.accepts(longer, shorter, window, allowed):
