@@ -20,6 +20,20 @@ class RunError(CoupledsensError, RuntimeError):
     """A run started and could not finish."""
 
 
+class Unstable(RunError):
+    """Time steps blew up, as shorter ones may not."""
+
+
+class TooManyJumps(RunError):
+    """A path met the limit on its jumps."""
+
+
+class NegativeRate(RunError):
+    """A rate of this channel fell to this value."""
+
+    channel, rate = "", 0.0
+
+
 class Interrupted(KeyboardInterrupt):
     """A run was stopped. `result` holds the estimate so far, or None if there is none yet."""
 

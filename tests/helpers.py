@@ -6,7 +6,7 @@ import pytest
 
 import coupledsens as cs
 from coupledsens.api.plan import plan_of
-from coupledsens.estimators.experiment import Purpose
+from coupledsens.replicates.experiment import Purpose
 from coupledsens.replicates.job import parts_of
 
 COUPLINGS = ["independent", "crn", "crp", "cfd"]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import math
 from collections.abc import Mapping, Sequence
@@ -10,26 +9,27 @@ from dataclasses import replace
 
 import pandas as pd
 
+from ..control.loop import Inquiry, Settlement
+from ..control.questions import Estimates
+from ..control.start import derivative_question
+from ..control.targets import OfLargestEffect, Targets, each_its_own, mostly_undefined
 from ..couplers import BUILTIN, Coupler
-from ..errors import InputError
-from ..estimators.controls.weights import can_control, fitted_controls
-from ..estimators.experiment import Experiment
-from ..estimators.measurement import Design
-from ..estimators.stencils import Stencil, problem_with
+from ..errors import InputError, RunError
+from ..estimators.controls.weights import can_control
+from ..estimators.goal import Stop
+from ..estimators.measurement import Measurement
+from ..estimators.stencils import problem_with
 from ..files import PathLike
 from ..functionals import Output
 from ..model.description import Model
-from ..replicates.runner import OutOfTime
-from ..results.rows import comparison_rows, derivative_row, ranked, samples_table
-from ..simulator.batch import NO_CONTROLS
-from .automatic import planned
+from ..replicates.experiment import Experiment
+from ..results.record import by_effect
+from ..results.rows import comparison_rows, derivative_row, ranked, samples_table, spread_of
 from .differences import Differences, check_control_variates, couplers_of, differences_of, has_double, stencils_of
-from .estimator import Estimator
-from .options import Arguments, Seed
-from .plan import Plan
-from .ranking import Ranking
+from .options import Seed
+from .plan import Plan, plan_of
 from .result import Result
-from .session import Session
+from .session import Request, Session
 from .sweeps import explore
 from .verb import verb
 
@@ -49,6 +49,7 @@ def sensitivity(
     step: Step = None,
     scheme: str | None = None,
     order: int = 1,
+    spread: Step = None,
     control_variates: bool | None = None,
     extrapolate: bool | None = None,
     bias_check: bool = True,
@@ -90,8 +91,10 @@ def sensitivity(
         step: The distance between the two values: a number, "5%", or a mapping by parameter.
         scheme: "central", "forward" or "backward". The default is central where the model allows it.
         order: 2 gives the second and mixed derivatives.
+        spread: How far parameters are in doubt, for the column `effect`: a mapping from names to a number or "20%",
+            or one for all. The default is 10%; for a potential, 2 mV; for a temperature, 1 degree.
         control_variates: By default they are used where no coupler is named and they pay.
-        extrapolate: Remove the leading bias with a run at twice the step. An automatic step does so by default.
+        extrapolate: Remove the leading bias with a run at twice the step. An automatic step does so where that pays.
         bias_check: False skips that run where it would only feed a warning.
         simultaneous: Widen the intervals so that all of them hold together (Bonferroni).
         {shared}
@@ -103,42 +106,80 @@ def sensitivity(
         >>> result = cs.sensitivity("morris-lecar", "firing_rate", ["I_app", "g_K"], precision="5%", seed=1)
         >>> result.table[["parameter", "estimate", "ci_low", "ci_high"]]
     """
-    plan, wanted = _plan("sensitivity", locals(), automatic=precision is not None and extrapolate is not False)
-    experiment, goal, couplers = plan.experiment, plan.goal, couplers_of(plan.experiment, coupler)
-    check_control_variates(experiment, control_variates)
-    settings = wanted.settings | {
-        "coupling": couplers[0].name if coupler not in (None, "auto") else "auto",
-        "control_variates": control_variates,
-        "extrapolate": extrapolate,
-        "bias_check": bias_check,
-        "simultaneous": simultaneous,
-    }
-    session = Session(replace(plan, own_settings=settings))
-    stencils = _stencils(session, wanted, automatic=precision is not None and extrapolate is not False)
-    for stencil, _ in stencils if extrapolate else []:
-        if problem := problem_with(experiment.roles, stencil.scaled(2)):
-            raise InputError(f"extrapolation needs twice the step, but {problem}; lower --step")
-    intervals = len(stencils) * len(experiment.outputs) if simultaneous else 1
-    goal = replace(goal, confidence=1 - (1 - goal.confidence) / intervals)
-    with session.running(len(stencils)) as runner:
-        controls = [fitted_controls(runner, experiment)] if control_variates else [NO_CONTROLS]
-        if control_variates is None and len(couplers) > 1 and _controls_may_pay(plan):
-            with contextlib.suppress(OutOfTime), session.share_of_time(0.2):
-                controls.append(fitted_controls(runner, experiment))
-        estimator = Estimator(session, couplers, controls, bool(extrapolate), bias_check)
-        if (
-            wanted.everything
-            and order == 1
-            and goal.precision
-            and goal.precision.relative
-            and not experiment.deterministic
+    arguments = dict(locals())
+    plan = plan_of("sensitivity", arguments)
+    wanted = differences_of(plan, arguments)
+    check_control_variates(plan.experiment, control_variates)
+    is_ranking = bool(wanted.everything and order == 1 and plan.goal.precision and plan.goal.precision.relative)
+
+    def ask(plan: Plan) -> Request:
+        experiment, couplers = plan.experiment, couplers_of(plan.experiment, coupler)
+        stencils, messages = stencils_of(plan, wanted, automatic=precision is not None and extrapolate is not False)
+        for stencil, _ in stencils if extrapolate else []:
+            if problem := problem_with(experiment.roles, stencil.scaled(2)):
+                raise InputError(f"extrapolation needs twice the step, but {problem}; lower --step")
+        questions = [
+            replace(
+                derivative_question(
+                    experiment, [stencil], couplers, is_free, is_ranking=is_ranking, extrapolates=bool(extrapolate)
+                ),
+                checks_bias=bias_check and has_double(experiment, stencil),
+                needs_controls=bool(control_variates),
+                tries_controls=control_variates is None and len(couplers) > 1 and _controls_may_pay(plan),
+            )
+            for stencil, is_free in stencils
+        ]
+        intervals = len(stencils) * len(experiment.outputs) if simultaneous else 1
+        goal = replace(plan.goal, confidence=1 - (1 - plan.goal.confidence) / intervals)
+        settings = wanted.settings | {"coupling": couplers[0].name if coupler not in (None, "auto") else "auto"}
+        settings |= {key: arguments[key] for key in ("control_variates", "extrapolate", "bias_check", "simultaneous")}
+        targets = _by_effect(experiment, wanted, questions) if is_ranking else each_its_own
+        return Request(Inquiry(questions, goal, targets), settings, messages)
+
+    session = Session(plan)
+    settlement = session.settle(ask)
+    finished = [measurement for [measurement] in settlement.answers]
+    if is_ranking:
+        _explain_ranking(session, settlement, wanted)
+    else:
+        _refuse_unsettled(finished)
+    indices = range(len(plan.experiment.outputs))
+    rows = [derivative_row(measurement, output, wanted.spreads) for output in indices for measurement in finished]
+    table = ranked(pd.DataFrame(rows), reorder=wanted.everything)
+    return _result(session, finished, table, couplers_of(session.plan.experiment, None))
+
+
+def _by_effect(experiment: Experiment, wanted: Differences, questions: Sequence[Estimates]) -> Targets:
+    labels = [question.stencils[0].parameters[0] for question in questions]
+    spreads = [spread_of(experiment, label, wanted.spreads) for label in labels]
+    return OfLargestEffect(spreads, [label in experiment.roles.kinds.protocol for label in labels])
+
+
+def _explain_ranking(session: Session, settlement: Settlement, wanted: Differences) -> None:
+    """Say where no precision was sought."""
+    experiment = session.plan.experiment
+    shares = mostly_undefined([search.trials[-1].budgets for search in settlement.answered])
+    for output, share in zip(experiment.outputs, shares, strict=True):
+        if share:
+            problem = f"{output.name} is undefined on {share:.0%} of the paths, so no precision is sought for it"
+            session.warn(f"{problem}; {output.remedy}")
+    if certain := [label for label in wanted.parameters if not spread_of(experiment, label, wanted.spreads)]:
+        session.notes.append(
+            f"a parameter of 0 has no spread, and so no effect, until --spread gives it one: {', '.join(certain)}"
+        )
+
+
+def _refuse_unsettled(finished: Sequence[Measurement]) -> None:
+    """With no noise to blame, a step that never becomes narrow enough shows that there is no derivative."""
+    for one in (one for one in finished if one.experiment.deterministic and one.design.chose_step):
+        if one.ending.stop is not Stop.TIME_LIMIT and any(
+            one.is_spoilt(output) or one.step_error(output).size > max(target, 2 * one.budget(output).resolution)
+            for output, target in enumerate(one.ending.targets)
         ):
-            Ranking(estimator, stencils, goal).run()
-        else:
-            for stencil, automatic in stencils:
-                session.keep(estimator.estimate(stencil, automatic, goal))
-    rows = [derivative_row(m, output) for output in range(len(experiment.outputs)) for m in session.finished]
-    return _result(session, ranked(pd.DataFrame(rows), reorder=wanted.everything), couplers_of(experiment, None))
+            raise RunError(
+                f"the differences in {', '.join(one.design.stencil.parameters)} do not settle as the step shrinks: an "
+                "output is undefined there, or has no derivative; give --step for a plain difference quotient"
+            )
 
 
 @verb
@@ -151,6 +192,7 @@ def compare(
     step: Step = None,
     scheme: str | None = None,
     order: int = 1,
+    spread: Step = None,
     control_variates: bool | None = None,
     bias_check: bool = True,
     t_end: float | None = None,
@@ -179,7 +221,7 @@ def compare(
     """The same finite difference under every coupling, and what each saves against independent paths.
 
     Args:
-        model, outputs, parameters, step, scheme, order, bias_check: As for `sensitivity`.
+        model, outputs, parameters, step, scheme, order, spread, bias_check: As for `sensitivity`.
         couplers: Which to set beside independent paths. The default is all that the method allows.
         control_variates: Add a row "NAME+cv" for each coupling. By default they come with 200 replicates or more.
         {shared}
@@ -190,50 +232,43 @@ def compare(
     Example:
         >>> cs.compare("gene-expression", "final(P)", "gamma_m", seed=1).to_html("report.html")
     """
-    plan, wanted = _plan("compare", locals(), automatic=False)
-    experiment = plan.experiment
-    if experiment.deterministic:
+    arguments = dict(locals())
+    plan = plan_of("compare", arguments)
+    wanted = differences_of(plan, arguments)
+    if plan.experiment.deterministic:
         raise InputError("a deterministic run has no variance to compare; use `sensitivity`")
-    chosen = _compared(experiment, couplers or [name for name in plan.stored.get("couplings", []) if name in BUILTIN])
-    check_control_variates(experiment, control_variates)
-    settings = {"couplings": [c.name for c in chosen], "control_variates": control_variates, "bias_check": bias_check}
-    session = Session(replace(plan, own_settings=wanted.settings | settings))
-    stencils = [stencil for stencil, _ in _stencils(session, wanted, automatic=False)]
-    controlled = _controls_may_pay(plan) if control_variates is None else control_variates
-    with session.running(len(chosen) * len(stencils) * (1 + controlled)) as runner:
-        choices = [NO_CONTROLS, fitted_controls(runner, experiment)] if controlled else [NO_CONTROLS]
-        for stencil in stencils:
-            designs = [Design(experiment, stencil, coupler, controls) for controls in choices for coupler in chosen]
+    check_control_variates(plan.experiment, control_variates)
+    named = couplers or [name for name in plan.stored.get("couplings", []) if name in BUILTIN]
+
+    def ask(plan: Plan) -> Request:
+        experiment, chosen, questions = plan.experiment, _compared(plan.experiment, named), []
+        stencils, messages = stencils_of(plan, wanted, automatic=False)
+        controlled = _controls_may_pay(plan) if control_variates is None else control_variates
+        for stencil, _ in stencils:
+            choices = (False, True) if controlled else (False,)
+            questions += [Estimates(experiment, [stencil], c, needs_controls=own) for own in choices for c in chosen]
             # The couplings share one bias, so one check is enough.
-            designs[-1] = replace(designs[-1], checks_bias=bias_check and has_double(experiment, stencil))
-            for design in designs:
-                session.keep(session.measure(design, plan.goal))
-    groups = [[m for m in session.finished if m.design.stencil is stencil] for stencil in stencils]
-    rows = [
-        row for i in range(len(experiment.outputs)) for group in groups if group for row in comparison_rows(group, i)
-    ]
-    return _result(session, pd.DataFrame(rows), chosen)
+            questions[-1] = replace(questions[-1], checks_bias=bias_check and has_double(experiment, stencil))
+        settings = {
+            "couplings": [c.name for c in chosen],
+            "control_variates": control_variates,
+            "bias_check": bias_check,
+        }
+        return Request(Inquiry(questions, plan.goal, each_its_own, True), wanted.settings | settings, messages)
+
+    session = Session(plan)
+    finished = [measurement for [measurement] in session.settle(ask).answers]
+    groups: dict[tuple[str, ...], list[Measurement]] = {}
+    for measurement in finished:
+        groups.setdefault(measurement.design.stencil.parameters, []).append(measurement)
+    indices = range(len(plan.experiment.outputs))
+    rows = [row for i in indices for group in groups.values() for row in comparison_rows(group, i, wanted.spreads)]
+    return _result(session, finished, pd.DataFrame(rows), _compared(session.plan.experiment, named))
 
 
 def _controls_may_pay(plan: Plan) -> bool:
     small = len(plan.experiment.system.reactions) <= _MOST_REACTIONS_FOR_CONTROLS
     return small and can_control(plan.experiment) and (plan.goal.replicates or math.inf) >= _FEWEST_FOR_CONTROLS
-
-
-def _plan(command: str, arguments: Arguments, automatic: bool) -> tuple[Plan, Differences]:
-    def stencils(plan: Plan) -> list[Stencil]:
-        found = [stencil for stencil, _ in stencils_of(plan, differences_of(plan, arguments), automatic)[0]]
-        return found * (8 if command == "compare" else 1)  # each coupling, with control variates and without
-
-    plan = planned(command, arguments, stencils)
-    return plan, differences_of(plan, arguments)
-
-
-def _stencils(session: Session, wanted: Differences, automatic: bool) -> list[tuple[Stencil, bool]]:
-    stencils, messages = stencils_of(session.plan, wanted, automatic)
-    for message in messages:
-        session.warn(message)
-    return stencils
 
 
 def _compared(experiment: Experiment, given: Sequence[Coupler | str]) -> list[Coupler]:
@@ -245,15 +280,13 @@ def _compared(experiment: Experiment, given: Sequence[Coupler | str]) -> list[Co
     return list(chosen.values())
 
 
-def _result(session: Session, table: pd.DataFrame, couplers: Sequence[Coupler]) -> Result:
-    if not session.finished:
-        raise session.nothing_finished()
-    session.review(session.finished)
-    plan, leading = session.plan, session.finished[0].design
+def _result(session: Session, finished: list[Measurement], table: pd.DataFrame, couplers: Sequence[Coupler]) -> Result:
+    session.review(finished)
+    plan, leading = session.plan, finished[0].design
     if "rank" in table:  # the report looks closely at the parameter that matters most
-        top = table[(table["rank"] == 1)]["parameter"].iloc[0]
-        leading = next(m.design for m in session.finished if m.design.stencil.parameters == (top,))
+        top = by_effect(table)["parameter"].iloc[0]
+        leading = next(m.design for m in finished if m.design.stencil.parameters == (top,))
     couplers = list({coupler.name: coupler for coupler in (*couplers, leading.coupler)}.values())
-    quiet = session.interrupted or plan.experiment.deterministic
+    quiet = session.stop is Stop.INTERRUPT or plan.experiment.deterministic
     sweeps = None if quiet else functools.partial(explore, plan, leading, couplers)
-    return session.result(table, samples_table(session.finished), _explorer=sweeps)
+    return session.result(table, samples_table(finished), _explorer=sweeps)

@@ -8,15 +8,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from ..control.start import first_step_share
 from ..couplers import BUILTIN, Coupler
 from ..errors import InputError, unknown
 from ..estimators.controls.weights import can_control
-from ..estimators.experiment import Amount, Experiment
-from ..estimators.pilot import first_step_share
+from ..estimators.goal import Amount
 from ..estimators.stencils import SCHEMES, Stencil, default_stencil, problem_with
-from ..model.description import section
+from ..model.description import Model, section
 from ..model.expression import ZERO
 from ..model.printer import unparse
+from ..replicates.experiment import Experiment
 from .options import Arguments, amount, choice, parameter_names
 from .plan import Plan
 
@@ -30,6 +31,7 @@ class Differences:
     steps: Mapping[str, Amount]
     scheme: str | None
     order: int
+    spreads: Mapping[str, Amount]  # those that the user gave
 
     @property
     def derivatives(self) -> list[tuple[str, ...]]:
@@ -37,8 +39,12 @@ class Differences:
 
     @property
     def settings(self) -> dict[str, Any]:
-        steps = {label: f"{100 * step.value!r}%" if step.relative else step.value for label, step in self.steps.items()}
-        return {"parameters": list(self.parameters), "step": steps or None, "scheme": self.scheme, "order": self.order}
+        steps, spreads = (
+            {label: f"{100 * one.value!r}%" if one.relative else one.value for label, one in given.items()} or None
+            for given in (self.steps, self.spreads)
+        )
+        found = {"parameters": list(self.parameters), "step": steps, "scheme": self.scheme, "order": self.order}
+        return found | {"spread": spreads}
 
 
 def differences_of(plan: Plan, arguments: Arguments) -> Differences:
@@ -64,7 +70,29 @@ def differences_of(plan: Plan, arguments: Arguments) -> Differences:
     if order not in (1, 2):
         raise InputError(f"order must be 1 or 2, not {order}")
     scheme = None if scheme is None else choice("scheme", scheme, SCHEMES)
-    return Differences(tuple(names), everything, {k: amount("step", v) for k, v in steps.items()}, scheme, int(order))
+    steps, spreads = (
+        {k: amount("step", v) for k, v in steps.items()},
+        _spreads(model, names, arguments["spread"], order),
+    )
+    return Differences(tuple(names), everything, steps, scheme, int(order), spreads)
+
+
+def _spreads(model: Model, names: list[str], given: Any, order: int) -> dict[str, Amount]:
+    if given is None:
+        return {}
+    if order != 1:
+        raise InputError("a spread gives the effect of a first derivative; leave it out with --order 2")
+    spreads = dict(given.items()) if hasattr(given, "items") else dict.fromkeys(names, given)
+    for label in spreads:
+        if label not in model.parameters:
+            raise unknown("parameter", label, model.parameters)
+        if label not in names:
+            raise InputError(f"there is a spread for {label}, which is not among the parameters asked for")
+    amounts = {label: amount(f"the spread of {label}", spread) for label, spread in spreads.items()}
+    for label in (label for label, one in amounts.items() if one.relative and not model.parameters[label]):
+        if hasattr(given, "items"):
+            raise InputError(f"{label} is 0, so a spread of {amounts[label]} means nothing; give an absolute spread")
+    return amounts
 
 
 def couplers_of(experiment: Experiment, given: Any) -> list[Coupler]:
@@ -98,7 +126,7 @@ def check_control_variates(experiment: Experiment, wanted: bool | None) -> None:
 def _stencil(
     plan: Plan, wanted: Differences, parameters: tuple[str, ...], automatic: bool
 ) -> tuple[Stencil, list[str]]:
-    """At the given steps, or at default ones. An automatic step leaves room for its double."""
+    """At the given steps, or at default ones. An automatic step leaves room for its checks."""
     roles, steps = plan.experiment.roles, {}
     for label in wanted.steps.keys() & set(parameters):
         if wanted.steps[label].relative and roles.base[label] == 0:
@@ -106,7 +134,7 @@ def _stencil(
         steps[label] = wanted.steps[label].of(roles.base[label])
     share = first_step_share(plan.goal, wanted.order) if automatic else DEFAULT_STEP_SHARE
     share /= 5 if plan.experiment.deterministic else 1
-    stencil, notes = default_stencil(roles, parameters, steps, wanted.scheme, share, room=2 if automatic else 1)
+    stencil, notes = default_stencil(roles, parameters, steps, wanted.scheme, share, room=4 if automatic else 1)
     for difference in stencil.differences:
         formula, stairs = roles.rounding(difference.parameter, difference.step) or (ZERO, math.inf)
         if stairs < 1000:
@@ -120,7 +148,7 @@ def _stencil(
 
 
 def stencils_of(plan: Plan, wanted: Differences, automatic: bool) -> tuple[list[tuple[Stencil, bool]], list[str]]:
-    """Each derivative's stencil with whether its step is left to the pilot; and warnings."""
+    """Each derivative's stencil with whether its step is ours to choose; and warnings."""
     stencils, messages = [], []
     for parameters in wanted.derivatives:
         free = automatic and not wanted.steps.keys() & set(parameters)

@@ -4,14 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from ..control.multilevel import choose_levels, sample_levels
+from ..control.time_step import stable_time_step
 from ..errors import InputError
-from ..estimators.multilevel import choose_levels, diagnose_levels, level_terms, sample_levels
+from ..estimators.goal import Stop
+from ..estimators.multilevel import diagnose_levels, level_terms
 from ..estimators.statistics import interval, variance
 from ..replicates.job import Job
+from ..replicates.runner import OutOfTime
 from ..replicates.samples import Samples
 from ..results.rows import estimate_columns
 from ..simulator.stepping.last_level import LastLevel
@@ -26,14 +31,18 @@ def multilevel(plan: Plan) -> Result:
         raise InputError("the multilevel method allots its own replicates; give --precision")
     if plan.experiment.deterministic:
         raise InputError("the multilevel method needs a model with jumps")
-    session, jobs = Session(plan), []
+    step = plan.experiment.numerics.time_step or plan.stored.get("time_step") or stable_time_step(plan.experiment, {})
+    experiment = plan.experiment.with_numerics(time_step=step)
+    session, jobs = Session(replace(plan, experiment=experiment)), []
     with session.running() as runner:
-        jobs = choose_levels(runner, plan.experiment)
-        levels = sample_levels(runner, plan.experiment, plan.goal, jobs)
-    if session.ended_early:
-        levels = [samples for job in jobs if (samples := session.runner.finished(job))]
-        if not jobs or len(levels) < len(jobs):
-            raise session.nothing_finished()
+        try:
+            jobs = choose_levels(runner, experiment)
+            levels = sample_levels(runner, experiment, plan.goal, jobs)
+        except (OutOfTime, KeyboardInterrupt) as cause:
+            session.stop = Stop.TIME_LIMIT if isinstance(cause, OutOfTime) else Stop.INTERRUPT
+            levels = [samples for job in jobs if (samples := runner.finished(job))]
+    if not jobs or len(levels) < len(jobs):
+        raise session.nothing_finished()
     return _result(session, jobs, levels)
 
 

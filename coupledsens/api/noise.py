@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import pandas as pd
 
+from ..control.loop import Inquiry
+from ..control.questions import NoiseShares
+from ..control.targets import of_one
 from ..errors import InputError
-from ..estimators.shares import ShareDesign, Shares
+from ..estimators.goal import Stop
+from ..estimators.shares import Shares, without
 from ..estimators.statistics import Interval
-from ..estimators.stencils import Stencil
 from ..files import PathLike
 from ..functionals import Functional, Output, as_functional
 from ..functionals.trials import Spread
 from ..model.description import Model, section
 from ..results.rows import Row, bounded, mean_row
-from .automatic import planned
 from .options import Seed, as_list, as_model
+from .plan import plan_of
 from .result import Result
-from .session import Session
+from .session import Request, Session
 from .verb import verb
 
 _VARIANCES = {
@@ -79,26 +81,22 @@ def noise(
     channels = tuple(label for label, entry in entries.items() if entry.get("stochastic", True))
     if len(channels) < 2:
         raise InputError(f"shares need two or more random channels, and the model has {len(channels)}")
-    runs = 2 * len(channels) + 1
-    plan = planned("noise", arguments, lambda plan: [Stencil((), plan.experiment.model.parameters)] * runs, 400)
+    plan = plan_of("noise", arguments, 400)
     if plan.experiment.deterministic or plan.experiment.method.levels:
         raise InputError(f"the {plan.experiment.method.name} method gives no shares; use exact or stepped")
     session = Session(plan)
-    with session.running():
-        session.keep(session.measure(ShareDesign(plan.experiment, channels), plan.goal))
-    if not session.finished:
-        raise session.nothing_finished()
-    [shares] = session.finished
-    for member in shares.members:  # the precision is that of the shares
-        member.goal = replace(member.goal, precision=None)
-    places = [f"with noise in {', '.join(subset)}" for subset in shares.runs]
-    session.review(shares.members, places)
-    if shares.out_of_budget:
-        session.warn(f"the budget ended the run at {len(shares.samples):,} replicates; raise --budget")
-    rows = [row for output in range(len(plan.experiment.outputs)) for row in _rows(session, shares, output)]
+    settlement = session.settle(lambda own: Request(Inquiry([NoiseShares(own.experiment, channels)], own.goal, of_one)))
+    [shares], stop = settlement.answers, settlement.ending(settlement.searches[0]).stop
+    members, places = list(shares.runs.values()), [f"with noise in {', '.join(subset)}" for subset in shares.runs]
+    session.review(members, places)
+    if limit := {Stop.BUDGET: "--budget", Stop.TIME_LIMIT: "--time-limit"}.get(stop):
+        session.warn(f"the run ended at {len(members[0].samples):,} replicates; raise {limit} for narrower intervals")
+    rows = [
+        row for output in range(len(plan.experiment.outputs)) for row in _rows(session, shares, output, bool(limit))
+    ]
     samples = {
         f"{functional.name} {place}": pd.Series(reading.paths[:, 0])
-        for place, member in zip(places, shares.members, strict=True)
+        for place, member in zip(places, members, strict=True)
         for functional, reading in zip(plan.experiment.outputs, member.readings, strict=True)
     }
     return session.result(pd.DataFrame(rows), pd.DataFrame(samples).rename_axis("replicate"))
@@ -111,18 +109,18 @@ def _variance(output: Output) -> Functional:
     return Spread("variance", functional.output if isinstance(functional, Spread) else functional)
 
 
-def _rows(session: Session, shares: Shares, output: int) -> list[Row]:
-    design, rows = shares.design, list[Row]()
-    whole = mean_row(shares.runs[design.channels], output)
-    for channel in design.channels:
-        left = shares.kept(design.without(channel), output)
+def _rows(session: Session, shares: Shares, output: int, fell_short: bool) -> list[Row]:
+    channels, rows = shares.channels, list[Row]()
+    whole = mean_row(shares.runs[channels], output)
+    for channel in channels:
+        left = shares.kept(without(channels, channel), output)
         removed = Interval(1 - left.estimate, left.std_error, 1 - left.high, 1 - left.low)
-        runs = [shares.runs.get(subset) for subset in (design.channels, (channel,), design.without(channel))]
+        runs = [shares.runs.get(subset) for subset in (channels, (channel,), without(channels, channel))]
         flags = {flag: None for run in runs if run for flag in mean_row(run, output)["flags"].split(", ") if flag}
         row = {"output": whole["output"], "channel": channel} | bounded(shares.kept((channel,), output), "share")
         row |= bounded(removed, "removed") | {"variance": whole["mean"]}
         row |= {key: whole[key] for key in ("unit", "replicates", "engine", "time_step", "approximate")}
-        rows.append(row | {"flags": ", ".join([*flags, *["budget"] * shares.out_of_budget])})
+        rows.append(row | {"flags": ", ".join([*flags, *["budget"] * fell_short])})
     total = sum(row["share"] for row in rows)
     if abs(total - 1) > 0.1 + sum(row["share_high"] - row["share"] for row in rows):
         session.notes.append(

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, at, unknown
-from ..estimators.experiment import Amount
+from ..estimators.goal import Amount
 from ..formats import load_model
 from ..functionals import Functional, PathFunction, as_functional
 from ..model.description import Model, section, system_of

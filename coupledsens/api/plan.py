@@ -6,20 +6,20 @@ import math
 import secrets
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import joblib
 
-from ..errors import InputError, RunError
-from ..estimators.experiment import Experiment, Goal
-from ..estimators.time_step import accurate_time_step, stable_time_step
+from ..errors import InputError, NegativeRate
+from ..estimators.goal import Goal
 from ..files import PathLike
-from ..model.description import notes_of, section
+from ..model.channels import NEGLIGIBLE_DIP
+from ..model.description import Model, notes_of, section
+from ..model.dips import without_dips
 from ..model.initial import initial_law
 from ..replicates.checkpoint import read_manifest
-from ..replicates.outlook import Outlook
-from ..replicates.runner import OutOfTime, Runner
+from ..replicates.experiment import Experiment
 from ..simulator.methods import METHODS
 from .options import (
     Arguments,
@@ -36,7 +36,7 @@ from .options import (
 )
 
 _DEFAULT_BUDGET = 4e9
-_PRIVATE = ("refinements", "merges_noise", "stops", "floors")
+_PRIVATE = ("refinements",)
 
 
 class Workers(NamedTuple):
@@ -50,15 +50,14 @@ class Workers(NamedTuple):
 @dataclass(frozen=True)
 class Plan:
     command: str
+    model: Model  # as the user gave it
     experiment: Experiment
     goal: Goal
     workers: Workers
     stored: Mapping[str, Any]  # the settings of the checkpoint that is resumed
     began: float  # on the monotonic clock
-    chose_time_step: bool = False
-    cpu_seconds: float = 0.0  # spent on planning
+    stepped: Experiment | None = None  # what to run if exact paths would take too long
     notes: tuple[str, ...] = ()
-    own_settings: Mapping[str, Any] = field(default_factory=dict)  # those that only this verb has
 
     @property
     def deadline(self) -> float:
@@ -71,43 +70,71 @@ class Plan:
             "outputs": [output.name for output in experiment.outputs],
             "method": experiment.method.name,
         }
-        settings |= vars(experiment.numerics) | vars(self.goal) | {"jobs": workers.jobs, **self.own_settings}
+        settings |= vars(experiment.numerics) | vars(self.goal) | {"jobs": workers.jobs}
         settings |= {"precision": self.goal.precision and str(self.goal.precision)}
         settings |= {"checkpoint": workers.checkpoint and str(workers.checkpoint), "scheduler": workers.scheduler}
         return {key: value for key, value in settings.items() if key not in _PRIVATE}
+
+    def forgiving(self, dip: NegativeRate) -> Plan:
+        """With that channel's rates read as 0 where they are only just below."""
+        model = without_dips(self.experiment.model, dip.channel, self.experiment.numerics.t_end)
+        changes: dict[str, Any] = {"model": model, "forgiven": self.experiment.forgiven | {dip.channel}}
+        note = (
+            f"a rate of the channel {dip.channel} dips below 0 (first seen at {dip.rate:.2g}), and counts as 0 there; "
+            f"a dip of more than {NEGLIGIBLE_DIP:.0%} of the opposite rate would be an error"
+        )
+        stepped = self.stepped and replace(self.stepped, **changes)
+        return replace(self, experiment=replace(self.experiment, **changes), stepped=stepped, notes=(*self.notes, note))
 
 
 def plan_of(command: str, arguments: Arguments, default_replicates: int = 1000) -> Plan:
     began, folder = time.monotonic(), arguments.get("checkpoint")
     manifest = read_manifest(folder) if folder is not None else None
     stored = manifest["run"] if manifest else {}
-    experiment = _experiment(arguments, stored)
+    seed = seed_of(arguments.get("seed"), stored.get("seed", secrets.randbelow(2**48)))
+    model = as_model(arguments["model"], arguments.get("parameters"))
+    experiment, stepped, reason = _methods(model, arguments, stored, seed)
     jobs, size = whole("jobs", arguments.get("jobs"), -1, low=-1, high=4096), arguments.get("batch_size")
     if jobs == 0:
         raise InputError("jobs must be at least 1, or -1 for all cores")
     size = None if size is None else whole("batch size", size, 1, low=1)
-    workers = (
-        joblib.cpu_count() if jobs < 0 else jobs,
-        size,
-        folder,
-        arguments.get("scheduler"),
-        arguments.get("progress"),
-    )
-    plan = Plan(command, experiment, _goal(experiment, arguments, default_replicates), Workers(*workers), stored, began)
-    return _with_time_step(plan) if experiment.method.fewest_steps and experiment.numerics.time_step is None else plan
+    jobs = joblib.cpu_count() if jobs < 0 else jobs
+    workers = Workers(jobs, size, folder, arguments.get("scheduler"), arguments.get("progress"))
+    goal, notes = _goal(experiment, arguments, default_replicates), (method_note(experiment, reason),) * bool(reason)
+    return Plan(command, model, experiment, goal, workers, stored, began, stepped, notes)
 
 
-def _experiment(arguments: Arguments, stored: Mapping[str, Any]) -> Experiment:
-    model = as_model(arguments["model"], arguments.get("parameters"))
-    has_cable = bool(section(model, "morphology"))
-    method = METHODS[
-        choice("method", arguments.get("method") or ("stepped" if has_cable else "exact"), [*METHODS, "auto"])
-    ]
-    method = method.on_cable if has_cable and method.on_cable else method
-    numerics, seed = (
-        numerics_of(model, method, arguments),
-        seed_of(arguments.get("seed"), stored.get("seed", secrets.randbelow(2**48))),
-    )
+def method_note(experiment: Experiment, reason: str) -> str:
+    return f"the method is {experiment.method.name}, as {reason}"
+
+
+def _methods(
+    model: Model, arguments: Arguments, stored: Mapping[str, Any], seed: int
+) -> tuple[Experiment, Experiment | None, str]:
+    """The experiment; the stepped one, if time is to decide between them; and the reason, if something else did."""
+    named, has_cable = arguments.get("method"), bool(section(model, "morphology"))
+    is_open = stored.get("method") == "stepped" or arguments.get("time_limit") is not None
+    if named != "auto" and (named or has_cable or not is_open or arguments.get("time_step") is not None):
+        return _experiment(model, named or ("stepped" if has_cable else "exact"), arguments, seed), None, ""
+    try:
+        exact = _experiment(model, "exact", {**arguments, "time_step": None}, seed)
+    except InputError as error:
+        if not has_cable:
+            raise
+        return _experiment(model, "stepped", arguments, seed), None, f"exact paths cannot run: {error}".split("; ")[0]
+    if exact.deterministic:
+        return exact, None, "the model has no jumps" * bool(named)
+    if stored.get("method") == "stepped":
+        return _experiment(model, "stepped", arguments, seed), None, "the checkpoint needs it"
+    if "method" in stored or arguments.get("control_variates"):
+        return exact, None, "the checkpoint or the control variates need it" * bool(named)
+    return exact, _experiment(model, "stepped", arguments, seed), ""
+
+
+def _experiment(model: Model, named: Any, arguments: Arguments, seed: int) -> Experiment:
+    method = METHODS[choice("method", named, [*METHODS, "auto"])]
+    method = method.on_cable if section(model, "morphology") and method.on_cable else method
+    numerics = numerics_of(model, method, arguments)
     experiment = Experiment(
         model, functionals_of(model, arguments["outputs"], method, numerics), method, numerics, seed
     )
@@ -137,21 +164,4 @@ def _goal(experiment: Experiment, arguments: Arguments, default_replicates: int)
         precision=precision,
         budget=real("budget", arguments.get("budget"), _DEFAULT_BUDGET if limit is None else 1e18, low=1),
         time_limit=None if limit is None else seconds("time limit", limit),
-    )
-
-
-def _with_time_step(plan: Plan) -> Plan:
-    experiment, runner = plan.experiment, Runner(1, progress=plan.workers.progress)
-    runner.deadline = plan.deadline
-    runner.outlook = Outlook("A given --time-step skips the search for one.", plan.goal.time_limit or math.inf)
-    try:
-        step = plan.stored.get("time_step") or (
-            accurate_time_step(runner, experiment, plan.goal.precision)
-            if experiment.method.in_lanes
-            else stable_time_step(experiment)
-        )
-    except OutOfTime:
-        raise RunError("the time limit passed while the time step was chosen; give --time-step, or more time") from None
-    return replace(
-        plan, experiment=experiment.with_numerics(time_step=step), chose_time_step=True, cpu_seconds=runner.cpu_seconds
     )

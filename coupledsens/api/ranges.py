@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, at, unknown
-from ..estimators.experiment import Experiment
 from ..estimators.sobol import Range
 from ..model.evaluate import Floats
 from ..model.schema import as_number
+from ..replicates.experiment import Experiment
 from ..simulator.problem import spike_levels
 from .options import amount, as_list, whole
 
@@ -89,12 +89,16 @@ def ranges_of(experiment: Experiment, given: Any) -> dict[str, Range]:
     for label, text in _named(experiment, given, "--range g_K=20% or g_K=30:40").items():
         with at(f"the range of {label}"):
             ranges[label] = _range(experiment, label, text)
-    # Rates are mostly monotone in a parameter, so corners are where they fail first.
+    _check(experiment, [{label: end} for label, own in ranges.items() for end in own[:2]])
+    _check(experiment, corners_of(ranges))
+    return ranges
+
+
+def corners_of(ranges: Mapping[str, Range]) -> list[dict[str, float]]:
+    """All, or 64 of many. Rates are mostly monotone in a parameter, so that is where they are extreme."""
     corners = itertools.product((0, 1), repeat=len(ranges)) if len(ranges) < 7 else ()
     sides = [*corners] or np.random.default_rng(0).integers(2, size=(64, len(ranges))).tolist()
-    _check(experiment, [{label: end} for label, own in ranges.items() for end in own[:2]])
-    _check(experiment, [{k: own[i] for (k, own), i in zip(ranges.items(), side, strict=True)} for side in sides])
-    return ranges
+    return [{label: own[i] for (label, own), i in zip(ranges.items(), side, strict=True)} for side in sides]
 
 
 def _check(experiment: Experiment, points: Iterable[Mapping[str, float]]) -> None:

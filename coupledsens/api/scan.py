@@ -2,37 +2,31 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import pandas as pd
 
+from ..control.loop import Inquiry, Settlement
+from ..control.questions import Estimates, Point
+from ..control.start import derivative_question
+from ..control.targets import OfLargest
 from ..couplers import Coupler
 from ..errors import InputError, at
-from ..estimators.bias import is_too_wide
-from ..estimators.curve import Curve, Measurements, Point
-from ..estimators.experiment import Experiment
-from ..estimators.measurement import Design
-from ..estimators.pilot import Pilot
-from ..estimators.stencils import Stencil, narrower
+from ..estimators.goal import Amount
+from ..estimators.stencils import Stencil
 from ..files import PathLike
 from ..functionals import Output
 from ..model.description import Model
-from ..replicates.runner import OutOfTime
 from ..results.rows import derivative_row, mean_row
-from ..simulator.batch import NO_CONTROLS
-from .automatic import planned
 from .derivatives import Step
-from .differences import couplers_of, differences_of, has_double, stencils_of
-from .options import Arguments, Seed
-from .plan import Plan
+from .differences import Differences, couplers_of, differences_of, stencils_of
+from .options import Seed
+from .plan import Plan, plan_of
 from .ranges import grid_of, points_of, words_for
 from .result import Result
-from .session import Session
+from .session import Request, Session
 from .verb import verb
-
-_MOST_NARROWINGS = 3
 
 
 @verb
@@ -45,6 +39,7 @@ def scan(
     coupler: Coupler | str | None = None,
     step: Step = None,
     scheme: str | None = None,
+    spread: Step = None,
     t_end: float | None = None,
     burn_in: float | None = None,
     replicates: int | None = None,
@@ -77,7 +72,7 @@ def scan(
         outputs: Names such as "firing_rate" or "final(X)", `Functional`s, or functions of a path.
         vary: One or two parameters, each with its values: a list, "FROM:TO:POINTS" or "FROM:TO:POINTS:log".
         parameters: With these, the rows are derivatives with respect to them.
-        coupler, step, scheme: As for `sensitivity`. "independent" gives each point its own noise.
+        coupler, step, scheme, spread: As for `sensitivity`. "independent" gives each point its own noise.
         {shared}
 
     Returns:
@@ -87,89 +82,61 @@ def scan(
         >>> cs.scan("morris-lecar", "firing_rate", {"I_app": "60:120:13"}, seed=1).plot().savefig("curve.png")
     """
     arguments = {**locals(), "order": 1}
-
-    def estimates(plan: Plan) -> list[Stencil]:
-        points = points_of(grid_of(plan.experiment, vary))
-        return [stencil for own in _stencils(plan, arguments, points)[0] for stencil in own]
-
-    plan = planned("scan", arguments, estimates, 1000 if parameters else 100)
+    plan = plan_of("scan", arguments, 1000 if parameters else 100)
     if plan.experiment.method.levels:
         raise InputError("the multilevel method serves `simulate` alone")
-    grid = grid_of(plan.experiment, vary)
-    points, couplers = points_of(grid), couplers_of(plan.experiment, coupler)
-    by_derivative, messages = _stencils(plan, arguments, points)
-    settings = {"vary": grid, "coupling": "auto" if coupler in (None, "auto") else couplers[0].name}
-    if parameters:
-        settings |= {k: v for k, v in differences_of(plan, arguments).settings.items() if k != "order"}
-    session = Session(replace(plan, own_settings=settings))
-    for message in messages:
-        session.warn(message)
-    with session.running(len(by_derivative)):
-        for stencils in by_derivative:
-            session.keep(_measure(session, points, stencils, couplers, automatic=precision is not None and not step))
-    return _result(session, points)
+    if not parameters and any(given is not None for given in (step, scheme, spread)):
+        raise InputError("a step, a scheme or a spread needs a --parameter to differentiate by")
+    grid, wanted = grid_of(plan.experiment, vary), differences_of(plan, arguments) if parameters else None
+    points = points_of(grid)
+
+    def ask(plan: Plan) -> Request:
+        experiment, couplers, messages = plan.experiment, couplers_of(plan.experiment, coupler), list[str]()
+        settings = {"vary": grid, "coupling": "auto" if coupler in (None, "auto") else couplers[0].name}
+        sharing = [own for own in couplers if own.common] or couplers  # or the curve would not be smooth
+        if wanted is None:
+            stencils = [Stencil((), {**experiment.model.parameters, **point}) for point in points]
+            alone = next((own for own in reversed(sharing) if not own.joint), sharing[0])
+            questions = [Estimates(experiment, stencils, alone, points=points)]
+        else:
+            settings |= {key: value for key, value in wanted.settings.items() if key != "order"}
+            by_derivative, messages = _stencils(plan, wanted, points)
+            questions = [
+                derivative_question(experiment, stencils, sharing, is_free, points)
+                for stencils, is_free in by_derivative
+            ]
+        return Request(Inquiry(questions, plan.goal, OfLargest(len(experiment.outputs))), settings, messages)
+
+    session = Session(plan)
+    return _result(session, session.settle(ask), points, wanted.spreads if wanted else {})
 
 
-def _stencils(plan: Plan, arguments: Arguments, points: Sequence[Point]) -> tuple[list[list[Stencil]], list[str]]:
-    """By derivative and point; and warnings."""
-    if not arguments["parameters"]:
-        if arguments["step"] is not None or arguments["scheme"] is not None:
-            raise InputError("a step or a scheme needs a --parameter to differentiate by")
-        return [[Stencil((), {**plan.experiment.model.parameters, **point}) for point in points]], []
-    wanted, found, messages = replace(differences_of(plan, arguments), everything=False), [], []
+def _stencils(
+    plan: Plan, wanted: Differences, points: Sequence[Point]
+) -> tuple[list[tuple[list[Stencil], bool]], list[str]]:
+    """By derivative: the stencil at each point, and whether its step is ours to choose. And warnings."""
+    found, messages = [], []
     for point in points:
         with at(f"at {words_for(point)}"):
             own = replace(plan, experiment=plan.experiment.at(point))
-            stencils, notes = stencils_of(own, wanted, automatic=plan.goal.precision is not None)
-        found.append([stencil for stencil, _ in stencils])
+            stencils, notes = stencils_of(own, replace(wanted, everything=False), automatic=bool(plan.goal.precision))
+        found.append(stencils)
         messages += [f"at {words_for(point)}, {note}" for note in notes]
-    return [list(own) for own in zip(*found, strict=True)], messages
+    by_derivative = zip(*found, strict=True)
+    return [([stencil for stencil, _ in own], all(free for _, free in own)) for own in by_derivative], messages
 
 
-def _coupler(session: Session, middle: Experiment, stencil: Stencil, couplers: Sequence[Coupler]) -> Coupler:
-    """For a derivative, the winner of a race at the middle of the curve. Points must share streams."""
-    sharing = [coupler for coupler in couplers if coupler.common] or couplers
-    if stencil.differences:
-        with contextlib.suppress(OutOfTime), session.share_of_time(0.2):
-            design, reason = Pilot(session.runner, middle, session.plan.goal, sharing, [NO_CONTROLS]).race(stencil)
-            session.notes += [f"{stencil.parameters[0]}: at the middle point, {reason}"] * bool(reason)
-            return design.coupler
-    return next((coupler for coupler in reversed(sharing) if not coupler.joint), sharing[0])
-
-
-def _measure(
-    session: Session, points: Sequence[Point], stencils: list[Stencil], couplers: Sequence[Coupler], automatic: bool
-) -> Measurements:
-    experiment, middle = session.plan.experiment, len(points) // 2
-    own = [experiment.at(point) for point in points] if stencils[0].differences else []
-    coupler = _coupler(session, experiment.at(points[middle]), stencils[middle], couplers)
-    checks = bool(own) and all(map(has_double, own, stencils))
-    pattern = Design(experiment, stencils[middle], coupler, checks_bias=checks, extrapolates=checks and automatic)
-    for attempt in range(_MOST_NARROWINGS + 1):
-        curve = Curve(experiment, replace(pattern, attempt=attempt), points, stencils)
-        outcome = session.measure(curve, session.plan.goal)
-        if not pattern.extrapolates or outcome.out_of_time:
-            break
-        stencils = [
-            (is_too_wide(member) and narrower(there.roles, stencil)) or stencil
-            for member, there, stencil in zip(outcome.members, own, stencils, strict=True)
-        ]
-        if stencils == curve.stencils:
-            break
-    return outcome
-
-
-def _result(session: Session, points: Sequence[Point]) -> Result:
-    if not session.finished:
-        raise session.nothing_finished()
-    rows, places, columns = [], [], {}
-    for outcome in session.finished:
-        session.review(outcome.members, [f"at {words_for(point)}" for point in points])
+def _result(session: Session, settlement: Settlement, points: Sequence[Point], spreads: Mapping[str, Amount]) -> Result:
+    rows, places, columns, curves = [], [], {}, settlement.answers
+    for members in curves:
+        session.review(members, [f"at {words_for(point)}" for point in points])
     for output, functional in enumerate(session.plan.experiment.outputs):
-        for point, member in (pair for own in session.finished for pair in zip(points, own.members, strict=True)):
+        for point, member in (pair for members in curves for pair in zip(points, members, strict=True)):
             stencil = member.design.stencil
             coupling = {"coupling": member.design.coupler.name}
-            rows.append(derivative_row(member, output) if stencil.differences else mean_row(member, output) | coupling)
+            rows.append(
+                derivative_row(member, output, spreads) if stencil.differences else mean_row(member, output) | coupling
+            )
             places.append(point)
             symbol = stencil.symbol(functional.name) if stencil.differences else functional.name
             reading, where = member.readings[output], ", ".join(f"{k}={v:.12g}" for k, v in point.items())

@@ -1,52 +1,58 @@
-"""A plan while it runs: its workers, its clock, what it has to tell the user, and its result."""
+"""A plan while it runs: its workers and its checkpoint, what it has to tell the user, and its result."""
 
 from __future__ import annotations
 
 import contextlib
+import functools
 import itertools
-import math
-import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ..errors import DiagnosticWarning, Interrupted, RunError
+from ..control.forecast import Forecast
+from ..control.loop import Inquiry, Settlement, settle
+from ..control.method import choose_method
+from ..control.notes import notes_on
+from ..control.start import ready, with_time_steps
+from ..errors import DiagnosticWarning, Interrupted, NegativeRate, RunError
 from ..estimators.diagnostics import diagnose
-from ..estimators.experiment import Goal
+from ..estimators.goal import Stop
 from ..estimators.measurement import Measurement
-from ..estimators.rounds import Outcome, Question, measure_as_asked, measured_so_far
 from ..model.description import notes_of
-from ..replicates.checkpoint import Checkpoint
+from ..replicates.checkpoint import Checkpoint, StoredJob
 from ..replicates.cluster import on_cluster
-from ..replicates.outlook import Outlook
 from ..replicates.runner import OutOfTime, Runner
 from ..results.record import strict
 from ..version import __version__
-from .plan import Plan
+from .plan import Plan, method_note
 from .result import Result
 
 # These only say how far to go, how to sum up, or where to run: stored replicates serve any of their values.
-_FREE = ("replicates", "precision", "budget", "time_limit", "confidence", "simultaneous", "max_jumps")
-_FREE_WORKERS = ("jobs", "checkpoint", "scheduler")
-_MOST_REFINEMENTS = 5
+_FREE = ("replicates", "precision", "budget", "time_limit", "confidence", "simultaneous", "max_jumps", "spread")
+_FREE_WORKERS = ("jobs", "checkpoint", "scheduler", "chose_time_step")
 
-T = TypeVar("T", bound=Outcome)
+
+class Request(NamedTuple):
+    """What a verb asks under one plan."""
+
+    inquiry: Inquiry
+    settings: Mapping[str, Any] = MappingProxyType({})  # those that only this verb has
+    warnings: Sequence[str] = ()
 
 
 class Session:
     def __init__(self, plan: Plan) -> None:
-        self.plan, self.runner = plan, Runner(plan.workers.jobs)
+        self.plan, self.stop = plan, Stop.DONE
         self.warnings: list[str] = []
         self.notes: list[str] = []
-        self.interrupted = self.ended_early = False
-        self.finished: list[Any] = []
-        self._current: tuple[Question[Any], Goal] | None = None
-        notes, placeholders = notes_of(plan.experiment.model)
-        self.notes += [*notes, *plan.notes]
-        for message in placeholders if not plan.experiment.deterministic else ():
+        self._settings: dict[str, Any] = {}
+        self._runners: list[Runner] = []
+        self._inherited: Sequence[StoredJob] = ()
+        for message in notes_of(plan.model)[1] if not plan.experiment.deterministic else ():
             self.warn(message)
 
     def warn(self, message: str) -> None:
@@ -54,37 +60,70 @@ class Session:
             self.warnings.append(message)
             warnings.warn(message, DiagnosticWarning, stacklevel=2)
 
+    def settle(self, ask: Callable[[Plan], Request]) -> Settlement:
+        """Run what is asked. If the run ends early, the caller goes on with the questions that have an answer."""
+        while True:
+            plan = self.plan
+            try:
+                settlement = self._settle(ask)
+                break
+            except NegativeRate as dip:
+                if dip.channel in plan.experiment.forgiven:
+                    raise
+                self.plan, self.notes = plan.forgiving(dip), []
+            except (OutOfTime, KeyboardInterrupt) as cause:
+                self.stop = Stop.TIME_LIMIT if isinstance(cause, OutOfTime) else Stop.INTERRUPT
+                raise self.nothing_finished() from None
+        self.stop, unmade = settlement.stop, len(settlement.searches) - len(settlement.answered)
+        if not settlement.answered:
+            raise self.nothing_finished()
+        if unmade and self.stop is Stop.TIME_LIMIT:
+            self.warn(
+                f"the time limit left {unmade} of {len(settlement.searches)} estimates unmade; raise --time-limit"
+            )
+        self.notes = [note for search in settlement.answered for note in notes_on(search)] + self.notes
+        return settlement
+
+    def _settle(self, ask: Callable[[Plan], Request]) -> Settlement:
+        plan, (jobs, batch_size, _, _, progress) = self.plan, self.plan.workers
+        planner = Runner(jobs, progress=progress, batch_size=batch_size, deadline=plan.deadline)
+        self._runners.append(planner)
+
+        def timed(plan: Plan) -> Request:
+            request = ask(plan)
+            return request._replace(inquiry=with_time_steps(planner, request.inquiry, plan.stored.get("time_step")))
+
+        request = timed(plan)
+        if plan.stepped:
+            other = replace(plan, experiment=plan.stepped)
+            stepped = functools.cache(lambda: timed(other))
+            takes_steps, reason = choose_method(planner, request.inquiry, lambda: stepped().inquiry)
+            plan, request = (other, stepped()) if takes_steps else (plan, request)
+            plan = replace(plan, notes=(method_note(plan.experiment, reason), *plan.notes))
+        self.plan, self._settings = plan, dict(request.settings)
+        if steps := request.inquiry.questions[0].time_steps:
+            self._settings |= {"time_step": steps.first, "chose_time_step": steps.is_ours}
+            self.notes += [f"the time step starts at {steps.first:g}, {steps.reason}"] * bool(steps.reason)
+        for message in request.warnings:
+            self.warn(message)
+        with self.running(planner) as runner:
+            forecast = Forecast(self._advice(), bool(plan.goal.precision), plan.goal.time_limit, plan.deadline)
+            return settle(runner, ready(runner, request.inquiry, self._inherited), forecast)
+
     @contextlib.contextmanager
-    def running(self, estimates: int = 1) -> Iterator[Runner]:
-        """Open the cluster and the checkpoint. If the run ends early, the caller goes on with what is `finished`."""
-        plan, checkpoint = self.plan, None
-        jobs, batch_size, folder, address, progress = plan.workers
-        try:
-            with contextlib.ExitStack() as stack:
-                cluster = None if address is None else stack.enter_context(on_cluster(address))
-                if folder is not None:
-                    checkpoint = stack.enter_context(
-                        contextlib.closing(Checkpoint(folder, self._identity(), self.warn))
-                    )
-                self.runner = runner = Runner(jobs, checkpoint, progress, batch_size, cluster)
-                runner.deadline, runner.outlook = (
-                    plan.deadline,
-                    Outlook(self._advice(), plan.goal.time_limit or math.inf),
-                )
-                runner.outlook.replicates, runner.outlook.estimates = plan.goal.replicates or 300, estimates
-                yield runner
-        except KeyboardInterrupt:
-            self.interrupted = self.ended_early = True
-            partial = self._current and measured_so_far(self.runner, *self._current)
-            if partial and all(
-                plan.command != "sensitivity" or partial.design.stencil.parameters != m.design.stencil.parameters
-                for m in self.finished
-            ):
-                self.finished.append(partial)
-        except OutOfTime:
-            self.ended_early = True
-            if self.finished and self.runner.outlook.estimates:
-                self.warn(f"the time limit left {self.runner.outlook.estimates} estimates unmade; raise --time-limit")
+    def running(self, planner: Runner | None = None) -> Iterator[Runner]:
+        """Open the cluster and the checkpoint. With neither, the `planner` goes on from what it has run."""
+        jobs, batch_size, folder, address, progress = self.plan.workers
+        if planner and folder is None and address is None:
+            yield planner
+            return
+        with contextlib.ExitStack() as stack:
+            cluster, checkpoint = None if address is None else stack.enter_context(on_cluster(address)), None
+            if folder is not None:
+                checkpoint = stack.enter_context(contextlib.closing(Checkpoint(folder, self._identity(), self.warn)))
+                self._inherited = checkpoint.inherited()
+            self._runners.append(Runner(jobs, checkpoint, progress, batch_size, cluster, self.plan.deadline))
+            yield self._runners[-1]
         for version, batches in checkpoint.older.items() if checkpoint else ():
             listed = ", ".join(batches[:6]) + (f" and {len(batches) - 6} more" if len(batches) > 6 else "")
             self.notes.append(
@@ -93,67 +132,27 @@ class Session:
             )
 
     def _identity(self) -> dict[str, Any]:
-        experiment = self.plan.experiment
-        run = {"command": self.plan.command, "seed": experiment.seed, "model": experiment.model.to_dict()}
-        run |= {key: value for key, value in self.plan.settings.items() if key not in (*_FREE, *_FREE_WORKERS)}
-        return run | {"outputs": [output._identity() for output in experiment.outputs]}
+        plan, settings = self.plan, self.plan.settings | self._settings
+        run = {"command": plan.command, "seed": plan.experiment.seed, "model": plan.model.to_dict()}
+        run |= {key: value for key, value in settings.items() if key not in (*_FREE, *_FREE_WORKERS)}
+        if settings.get("chose_time_step") and plan.stored.get("time_step"):  # batches of another step go unread
+            run["time_step"] = plan.stored["time_step"]
+        return run | {"outputs": [output._identity() for output in plan.experiment.outputs]}
 
     def _advice(self) -> str:
-        experiment, less = (
-            self.plan.experiment,
-            "a looser --precision" if self.plan.goal.precision else "fewer --replicates",
-        )
-        less = "a shorter --t-end" if experiment.deterministic else less
-        if experiment.deterministic or experiment.method.in_lanes:
-            return f"It is faster with {less}; --time-limit ends it early."
-        return f"The same command with --method stepped (approximate) or {less} is faster; --time-limit ends it early."
-
-    @contextlib.contextmanager
-    def share_of_time(self, share: float) -> Iterator[None]:
-        """Inside, the deadline is that share of the time left for each estimate."""
-        now, runner = time.monotonic(), self.runner
-        runner.deadline = now + share * (self.plan.deadline - now) / max(runner.outlook.estimates, 1)
-        try:
-            yield
-        finally:
-            runner.deadline = self.plan.deadline
-
-    def measure(self, question: Question[T], goal: Goal, is_spoilt: Callable[[T], bool] = lambda _: False) -> T:
-        """As asked; a time step that was not the user's is halved until its error is well inside the precision."""
-
-        def ends_early(outcome: T) -> bool:
-            return is_spoilt(outcome) or (refinable and outcome.needs_shorter_time_step())
-
-        for left in range(_MOST_REFINEMENTS, -1, -1):
-            self._current, refinable = (question, goal), bool(goal.precision and self.plan.chose_time_step and left)
-            try:
-                if goal.time_limit:  # an interval needs two, however long they take
-                    job = question.jobs(2)[""][0]
-                    self.runner.collect(job, min(max(2, job.full_batch), goal.replicates or 64), question.label)
-                with self.share_of_time(1.0):
-                    outcome = measure_as_asked(self.runner, question, goal, ends_early)
-            except OutOfTime:
-                if not (partial := measured_so_far(self.runner, question, goal)):
-                    raise
-                outcome, partial.out_of_time = partial, True
-            if outcome.out_of_time or is_spoilt(outcome) or not (refinable and outcome.needs_shorter_time_step()):
-                break
-            step = (question.experiment.numerics.time_step or 0.0) / 2
-            question = replace(question, experiment=question.experiment.with_numerics(time_step=step))
-        if left < _MOST_REFINEMENTS:
-            self.notes.append(f"the time step of {question.label} was cut to {step:g}, to keep its error small")
-        self._current = None
-        return outcome
-
-    def keep(self, outcome: Outcome) -> None:
-        self.finished.append(outcome)
-        self.runner.outlook.estimates -= 1
+        experiment = self.plan.experiment
+        less = "a looser --precision" if self.plan.goal.precision else "fewer --replicates"
+        if experiment.deterministic:
+            return "It is faster with a shorter --t-end"
+        if experiment.method.in_lanes:
+            return f"It is faster with {less}"
+        return f"The same command with --method stepped (approximate) or {less} is faster"
 
     def nothing_finished(self) -> BaseException:
-        if self.interrupted:
+        if self.stop is Stop.INTERRUPT:
             return Interrupted()
-        advice = "; ".join(self.plan.notes) or self._advice().partition(";")[0]
-        return RunError(f"the time limit passed before any replicate finished: {advice}")
+        advice = "; ".join([*self.plan.notes[:1], "raise --time-limit"])
+        return RunError(f"the time limit passed before any replicate finished: {advice}. {self._advice()}")
 
     def review(self, measurements: Sequence[Measurement], places: Sequence[str] = ()) -> None:
         """Warn of what their diagnostics find. With `places`, they are alike, and each finding is worded once."""
@@ -173,22 +172,22 @@ class Session:
                 self.notes.append(f"the slower {engine.name} engine ran {coupling} paths: {reasons}")
 
     def result(self, table: pd.DataFrame, samples: pd.DataFrame, **private: Any) -> Result:
-        experiment = self.plan.experiment
+        plan, interrupted = self.plan, self.stop is Stop.INTERRUPT
         stopped = "the run was stopped early: this is a partial result, from the replicates finished so far"
         result = Result(
-            command=self.plan.command,
-            model=experiment.model,
+            command=plan.command,
+            model=plan.model,
             table=table,
             samples=samples,
-            settings=strict(self.plan.settings),
-            seed=experiment.seed,
-            warnings=[stopped] * self.interrupted + self.warnings,
-            notes=list(dict.fromkeys(self.notes)),
-            cpu_seconds=float(self.runner.cpu_seconds + self.plan.cpu_seconds),
-            approximate=experiment.method.approximate,
-            partial=self.interrupted,
+            settings=strict(plan.settings | self._settings),
+            seed=plan.experiment.seed,
+            warnings=[stopped] * interrupted + self.warnings,
+            notes=list(dict.fromkeys([*notes_of(plan.model)[0], *plan.notes, *self.notes])),
+            cpu_seconds=float(sum(runner.cpu_seconds for runner in self._runners)),
+            approximate=plan.experiment.method.approximate,
+            partial=interrupted,
             **private,
         )
-        if self.interrupted:
+        if interrupted:
             raise Interrupted(result)
         return result

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from ..control.loop import Inquiry, Settlement
+from ..control.questions import Estimates
+from ..control.targets import each_its_own
 from ..errors import InputError
-from ..estimators.controls.weights import fitted_controls
-from ..estimators.experiment import Experiment
-from ..estimators.measurement import Design
 from ..estimators.stencils import Stencil
 from ..files import PathLike
 from ..functionals import Output
@@ -19,14 +18,14 @@ from ..functionals.custom import Times, sample_times
 from ..model.description import Model, section
 from ..model.evaluate import Floats, tabulate
 from ..model.expression import name
+from ..replicates.experiment import Experiment
 from ..results.rows import mean_row
-from ..simulator.batch import NO_CONTROLS
-from .automatic import planned
 from .differences import check_control_variates
 from .multilevel import multilevel
 from .options import Seed, whole
+from .plan import Plan, plan_of
 from .result import Result
-from .session import Session
+from .session import Request, Session
 from .verb import verb
 
 _MOST_RECORDED_NUMBERS = 5e8
@@ -80,7 +79,7 @@ def simulate(
         >>> result = cs.simulate("morris-lecar", ["firing_rate", "isi_cv"], t_end=2000, seed=1)
         >>> result.plot().savefig("paths.png")
     """
-    plan = planned("simulate", locals(), lambda plan: [Stencil((), plan.experiment.model.parameters)], 100)
+    plan = plan_of("simulate", locals(), 100)
     experiment = plan.experiment
     check_control_variates(experiment, control_variates)
     if experiment.method.levels:
@@ -93,15 +92,17 @@ def simulate(
     if numbers > _MOST_RECORDED_NUMBERS:
         raise InputError(f"the trajectories would hold {numbers:.1e} numbers; record fewer paths or times")
     shown = (len(grid) if np.ndim(times) == 0 else grid.tolist()) if recorded else None
-    session = Session(
-        replace(plan, own_settings={"control_variates": control_variates, "record": record, "times": shown})
-    )
-    with session.running() as runner:
-        controls = fitted_controls(runner, experiment) if control_variates else NO_CONTROLS
-        stencil = Stencil((), experiment.model.parameters)
-        design = Design(experiment, stencil, experiment.single_path, controls, recorded=recorded, times=grid)
-        session.keep(session.measure(design, plan.goal))
-    return _result(session, grid)
+
+    def ask(plan: Plan) -> Request:
+        own, stencil = plan.experiment, Stencil((), plan.model.parameters)
+        question = Estimates(
+            own, [stencil], own.single_path, needs_controls=control_variates, recorded=recorded, times=grid
+        )
+        settings = {"control_variates": control_variates, "record": record, "times": shown}
+        return Request(Inquiry([question], plan.goal, each_its_own), settings)
+
+    session = Session(plan)
+    return _result(session, session.settle(ask), grid)
 
 
 def _trajectories(experiment: Experiment, states: Floats, times: Floats) -> pd.DataFrame:
@@ -128,17 +129,15 @@ def _trajectories(experiment: Experiment, states: Floats, times: Floats) -> pd.D
     return table
 
 
-def _result(session: Session, times: Floats) -> Result:
-    if not session.finished:
-        raise session.nothing_finished()
-    [measurement] = session.finished
+def _result(session: Session, settlement: Settlement, times: Floats) -> Result:
+    [[measurement]] = settlement.answers
     session.review([measurement])
     experiment, samples = measurement.experiment, measurement.samples
     table = pd.DataFrame([mean_row(measurement, output) for output in range(len(experiment.outputs))])
     columns = {f.name: reading.paths[:, 0] for f, reading in zip(experiment.outputs, measurement.readings, strict=True)}
     per_path = pd.DataFrame(columns | {"jumps": samples["jumps"][:, 0]}).rename_axis("replicate")
     tables = {}
-    if measurement.design.recorded:
+    if len(samples["trajectories"]):
         spikes = samples["spike_times"]
         tables["trajectories"] = _trajectories(experiment, samples["trajectories"][:, 0], times)
         tables["spike_times"] = pd.DataFrame({"replicate": spikes[:, 0].astype(int), "t": spikes[:, 2]})

@@ -9,22 +9,25 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ..control.loop import Inquiry
+from ..control.questions import FEWEST_FOR_INDICES, SobolIndices
+from ..control.targets import of_one
 from ..couplers import Coupler
 from ..errors import InputError
-from ..estimators.sobol import Indices, SobolDesign
-from ..estimators.stencils import Stencil
+from ..estimators.diagnostics import FEWEST_FOR_TAIL, HEAVY_TAIL
+from ..estimators.goal import Stop
+from ..estimators.sobol import FIRST_ORDER, TOTAL, Indices, SobolDraws
 from ..files import PathLike
 from ..functionals import Output
 from ..model.description import Model
 from ..replicates.job import parts_of
 from ..results.rows import Row, bounded
-from .automatic import planned
 from .differences import couplers_of
 from .options import Seed, whole
-from .plan import Plan
-from .ranges import ranges_of
+from .plan import Plan, plan_of
+from .ranges import corners_of, ranges_of
 from .result import Result
-from .session import Session
+from .session import Request, Session
 from .verb import verb
 
 _DEFAULT_REPLICATES = 512
@@ -80,72 +83,80 @@ def sobol(
     Example:
         >>> cs.sobol("morris-lecar", "firing_rate", {"g_K": "20%", "g_Ca": "20%"}, precision="5%", seed=1).table
     """
-
-    def estimates(plan: Plan) -> list[Stencil]:
-        return [Stencil((), plan.experiment.model.parameters)] * (2 * len(ranges_of(plan.experiment, ranges)) + 4) * 5
-
-    plan = planned("sobol", locals(), estimates, _DEFAULT_REPLICATES)
+    plan = plan_of("sobol", locals(), _DEFAULT_REPLICATES)
     experiment, count = plan.experiment, None if precision else whole("replicates", replicates, _DEFAULT_REPLICATES, 4)
     if experiment.method.levels:
         raise InputError("the multilevel method serves `simulate` alone")
     for output in (output for output in experiment.outputs if output._is_pooled):
         raise InputError(f"{output.name} is pooled over paths, and indices need an output of one path, as isi_mean is")
-    checked, couplers = ranges_of(experiment, ranges), couplers_of(experiment, coupler)
-    chosen = next((own for own in reversed(couplers) if not own.joint), None)
-    if chosen is None:
-        raise InputError(f"{couplers[0].name} joins a few nearby paths; over ranges, use crp, crn or aligned")
-    settings = {"ranges": {label: list(own[:2]) for label, own in checked.items()}, "coupling": chosen.name}
-    session = Session(replace(plan, goal=replace(plan.goal, replicates=count), own_settings=settings))
-    with session.running():
-        session.keep(session.measure(SobolDesign(experiment, checked, chosen), session.plan.goal))
-    if not session.finished:
-        raise session.nothing_finished()
-    [indices] = session.finished
-    rows = [row for output in range(len(experiment.outputs)) for row in _rows(session, indices, output)]
+    checked = ranges_of(experiment, ranges)
+    draws = SobolDraws(checked, experiment.seed, 1 if experiment.deterministic else 2)
+
+    def ask(plan: Plan) -> Request:
+        couplers = couplers_of(plan.experiment, coupler)
+        chosen = next((own for own in reversed(couplers) if not own.joint), None)
+        if chosen is None:
+            raise InputError(f"{couplers[0].name} joins a few nearby paths; over ranges, use crp, crn or aligned")
+        question = SobolIndices(plan.experiment, draws, chosen, corners_of(checked), fewest=FEWEST_FOR_INDICES)
+        settings = {"ranges": {label: list(own[:2]) for label, own in checked.items()}, "coupling": chosen.name}
+        return Request(Inquiry([question], plan.goal, of_one), settings)
+
+    session = Session(replace(plan, goal=replace(plan.goal, replicates=count)))
+    settlement = session.settle(ask)
+    [search], [indices] = settlement.searches, settlement.answers
+    job, stop = search.question.main_job(search.trials[-1].rung), settlement.ending(search).stop
+    run = {"coupling": job.coupler.name, "engine": parts_of(job)[0].engine.name}
+    rows = [row for output in range(len(experiment.outputs)) for row in _rows(session, indices, output, stop, run)]
     return session.result(pd.DataFrame(rows), _samples(indices))
 
 
-def _flags(session: Session, indices: Indices, output: int) -> list[str]:
-    functional, terms = indices.design.experiment.outputs[output], indices.terms[output]
+def _findings(indices: Indices, output: int, stop: Stop) -> dict[str, str]:
+    functional, check, count = indices.experiment.outputs[output], indices.time_check, len(indices.samples)
     values, found = indices.samples[f"output{output}"], {}
     if undefined := int(np.isnan(values).sum()):
         found["undefined"] = f"it is undefined on {undefined} of {values.size} paths; {functional.remedy}"
-    elif not indices.interval(terms.whole).low > 0:
+    elif count >= FEWEST_FOR_TAIL and (share := indices.tail_share(output)) > HEAVY_TAIL:
+        found["heavy tail"] = (
+            f"3 of {count} replicates carry {share:.0%} of the scatter, so the intervals may be far too narrow; narrow "
+            "the ranges, take the output's logarithm, or raise --replicates"
+        )
+    elif not indices.interval(indices.terms[output].whole).low > 0:
         found["no variance"] = "its mean does not clearly vary over these ranges; widen them, or raise --replicates"
-    if indices.out_of_budget or indices.out_of_time:
-        limit = "--time-limit" if indices.out_of_time else "--budget"
-        found["budget"] = f"the run ended at {len(indices.samples):,} replicates; raise {limit} for narrower intervals"
-    parameters = range(len(indices.design.ranges))
-    if any(indices.time_step_matters(output, i, 1.5 * indices.indices(output, i)[1].half_width) for i in parameters):
-        found["time step"] = "the error from the time step is not small beside the intervals; lower --time-step"
-    for message in found.values():
+    if limit := {Stop.BUDGET: "--budget", Stop.TIME_LIMIT: "--time-limit"}.get(stop):
+        found["budget"] = f"the run ended at {count:,} replicates; raise {limit} for narrower intervals"
+    if check and check.unresolved:
+        found["time step"] = f"{check.unresolved}; give a shorter --time-step, or use --method exact"
+    elif any(indices.time_step_matters(output, parameter) for parameter in range(len(indices.draws.ranges))):
+        found["time step"] = "the error from the time step is not small beside the sampling error; lower --time-step"
+    return found
+
+
+def _rows(session: Session, indices: Indices, output: int, stop: Stop, run: Row) -> list[Row]:
+    experiment, samples, findings, rows = indices.experiment, indices.samples, _findings(indices, output, stop), []
+    functional = experiment.outputs[output]
+    for message in findings.values():
         session.warn(f"the indices of {functional.name}: {message}")
-    return list(found)
-
-
-def _rows(session: Session, indices: Indices, output: int) -> list[Row]:
-    design, samples, flags, rows = indices.design, indices.samples, _flags(session, indices, output), []
-    functional = design.experiment.outputs[output]
-    for parameter, (label, own) in enumerate(design.ranges.items()):
-        (first, total), error = indices.indices(output, parameter), indices.time_step_error(output, parameter)
+    for parameter, (label, own) in enumerate(indices.draws.ranges.items()):
+        error = indices.time_step_error(output, parameter, TOTAL)
         row = {"output": functional.name, "parameter": label, "range_low": own.low, "range_high": own.high}
-        row |= bounded(first, "first_order") | bounded(total, "total")
+        row |= bounded(indices.index(output, parameter, FIRST_ORDER), "first_order")
+        row |= bounded(indices.index(output, parameter, TOTAL), "total")
         rows.append(
             row
             | bounded(indices.noise_share(output), "noise_share")
             | {
                 "mean": float(samples[f"output{output}"].mean()),
                 "variance": float(indices.terms[output].whole.mean()),
-                "unit": functional.unit(design.experiment.model),
-                "coupling": design.coupler.name,
+                "unit": functional.unit(experiment.model),
+                "coupling": run["coupling"],
                 "replicates": len(samples),
                 "cpu_seconds": float(samples["cpu_seconds"].sum()),
-                "engine": parts_of(design.job)[0].engine.name,
-                "time_step": design.experiment.numerics.time_step or math.nan,
-                "time_step_error": error.estimate,
+                "engine": run["engine"],
+                "time_step": experiment.numerics.time_step or math.nan,
+                "time_step_error": error.value,
                 "time_step_std_error": error.std_error,
-                "approximate": design.experiment.method.approximate,
-                "flags": ", ".join(flags),
+                "approximate": experiment.method.approximate,
+                "flags": ", ".join(findings),
             }
         )
     return sorted(rows, key=lambda row: -np.nan_to_num(row["total"]))
@@ -153,7 +164,7 @@ def _rows(session: Session, indices: Indices, output: int) -> list[Row]:
 
 def _samples(indices: Indices) -> pd.DataFrame:
     """Each replicate's first point, and its outputs there."""
-    draws, outputs = indices.design.draws, indices.design.experiment.outputs
+    draws, outputs = indices.draws, indices.experiment.outputs
     table = pd.DataFrame([draws.points(replicate)[0] for replicate in indices.samples.replicates])
     values = {output.name: indices.samples[f"output{i}"][:, 0, 0] for i, output in enumerate(outputs)}
     return table.assign(**values).rename_axis("replicate")

@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 
 from ..couplers import Coupler
-from ..estimators.experiment import Purpose
-from ..estimators.measurement import Design, Measurement
+from ..estimators.measurement import Design, Measurement, measured
+from ..estimators.readings import MAIN
 from ..estimators.statistics import log_variance_error, variance
 from ..estimators.stencils import problem_with
 from ..model.parser import quoted
+from ..replicates.experiment import Purpose
+from ..replicates.job import parts_of
 from ..replicates.runner import Runner
 from ..results.rows import Row, comparison_rows
 from .plan import Plan
@@ -34,10 +36,12 @@ def explore(plan: Plan, design: Design, couplers: Sequence[Coupler]) -> dict[str
         job = design.experiment.job(
             design.stencil.points, design.coupler, Purpose.SWEEP, part, controls=design.controls
         )
-        return Measurement(design, plan.goal, {"": runner.collect(job, count, "sweeps for the report")})
+        return measured(
+            design, plan.goal, {MAIN: runner.collect(job, count, "sweeps for the report")}, parts_of(job)[0]
+        )
 
     scout = run(Design(experiment, stencil, couplers[0]), 2)
-    count = int(np.clip(_WORK / scout.work_per_replicate, _FEWEST, _MOST))
+    count = int(np.clip(_WORK / scout.samples["work"].mean(), _FEWEST, _MOST))
     by_step, by_length, numerics = [], [], experiment.numerics
     for coupler in couplers:
         for scaled in (stencil.scaled(factor) for factor in _STEP_FACTORS):
@@ -53,7 +57,7 @@ def explore(plan: Plan, design: Design, couplers: Sequence[Coupler]) -> dict[str
         designs = [Design(experiment, stencil, coupler) for coupler in couplers]
         designs += [Design(experiment, stencil, design.coupler, design.controls)] if design.controls.size else []
         runs = [run(other, max(4 * count, 40)) for other in designs]
-        rows = [row for output in range(len(experiment.outputs)) for row in comparison_rows(runs, output)]
+        rows = [row for output in range(len(experiment.outputs)) for row in comparison_rows(runs, output, {})]
         tables["couplings"] = pd.DataFrame(rows)
     return tables
 

@@ -42,7 +42,7 @@ def _pairs(flag: str, texts: tuple[str, ...]) -> dict[str, str]:
         label, _, number = text.rpartition("=")
         if not label.strip():
             raise InputError(f"{flag} takes NAME=VALUE, not {text!r}")
-        if flag in ("--vary", "--range") and label.strip() in pairs:
+        if flag in ("--vary", "--range", "--spread") and label.strip() in pairs:
             raise InputError(f"{flag} names {label.strip()} twice")
         pairs[label.strip()] = number
     return pairs
@@ -79,6 +79,8 @@ def _run(command: str, options: dict[str, Any]) -> None:
     model = _model(options)
     if steps := options.pop("steps", ()):
         options["step"] = steps[0] if len(steps) == 1 and "=" not in steps[0] else _pairs("a repeated --step", steps)
+    if spreads := options.pop("spreads", ()):
+        options["spread"] = spreads[0] if len(spreads) == 1 and "=" not in spreads[0] else _pairs("--spread", spreads)
     for key, flag in (("vary", "--vary"), ("ranges", "--range")):
         if key in options:
             options[key] = _pairs(flag, options[key])
@@ -150,7 +152,9 @@ def simulate(**options: Any) -> None:
 @shared.OUTPUTS
 @shared.DIFFERENCES
 @shared.COUPLING
-@shared.switch("extrapolate", "Remove the leading bias with a run at twice the step. [if the step is automatic]")
+@shared.switch(
+    "extrapolate", "Remove the leading bias with a run at twice the step. [where it pays, if the step is automatic]"
+)
 @click.option("--simultaneous", is_flag=True, help="Widen the intervals so that they all hold together.")
 @shared.SAMPLING
 @shared.FILES

@@ -11,7 +11,8 @@ Decorator = Callable[[Any], Any]
 
 _HEADINGS = {
     "The model": "set stochastic deterministic stochastic-region site molecules-per-unit split-by-sign",
-    "The question": "output vary range parameter order t-end burn-in time spike-variable spike-threshold spike-rearm",
+    "The question": "output vary range parameter spread order t-end burn-in time "
+    "spike-variable spike-threshold spike-rearm",
     "How precisely": "precision replicates time-limit budget confidence simultaneous seed cells",
     "The difference": "step scheme coupling control-variates extrapolate bias-check",
     "The simulation": "method time-step tolerance random-transition max-jumps fast-paths",
@@ -89,6 +90,12 @@ STEPS = _together(
     repeated(
         "--step", "steps", "H", "The distance between the two values: 0.5, 5% or NAME=0.5. [5%, or a pilot's choice]"
     ),
+    repeated(
+        "--spread",
+        "spreads",
+        "NAME=AMOUNT",
+        "How far a parameter is in doubt, for its effect: 5 or 20%. [10%; 2 mV; 1 degree]",
+    ),
     value("--scheme", "NAME", "central, forward or backward. [central where possible]"),
 )
 CONTROLS = switch(
@@ -116,7 +123,8 @@ SAMPLING = _together(
         "--method",
         "NAME",
         "Exact: exact, rtc, gillespie, multilevel. Approximate: stepped, mean-field, langevin, shielded, "
-        "piecewise-constant. auto: exact if it can finish in time, else stepped. [exact; stepped with a morphology]",
+        "piecewise-constant. auto: exact if it can finish in time, else stepped. "
+        "[exact; auto with a time limit; stepped with a morphology]",
     ),
     value("--tolerance", "X", "The error allowed in each integration step. [1e-6]"),
     value("--time-step", "DT", "For the time-stepping methods. [found from the model]"),

@@ -1,1 +1,1 @@
-"""From replicates to estimates, intervals and diagnostics."""
+"""Estimates, intervals and diagnostics, as functions of samples. Nothing here runs a path."""

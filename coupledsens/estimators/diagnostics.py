@@ -10,22 +10,17 @@ import numpy as np
 from ..functionals import FiringRate, SpikeCount
 from ..functionals.state import Average
 from ..functionals.stationary import Stationary
-from ..model.dependence import influenced
 from ..model.expression import COMPARISONS, walk
 from ..replicates.job import followed_by
 from ..simulator.problem import EARLY_SHARE
-from .bias import spans_a_stair
-from .measurement import (
-    FEW_DIFFERENCES,
-    Measurement,
-    fades,
-    left_by_extrapolation,
-    may_be_unseen,
-    reads_first_spikes,
-    reads_spike_count,
-    time_step_matters,
-)
+from .budget import DEFAULT_ACCURACY
+from .goal import Stop
+from .measurement import Measurement
+from .readings import OTHER_TIME_STEP
+from .smoothness import FEW_DIFFERENCES, can_jump, fades, reads_first_spikes, reads_spike_count, spans_a_stair
+from .statistics import tail_share
 
+HEAVY_TAIL, FEWEST_FOR_TAIL = 0.6, 100  # the share of the variance in three replicates; and among how many
 _DEFICIT = 0.005  # of a channel population
 
 
@@ -69,48 +64,79 @@ def _spike_detection(measurement: Measurement, output: int) -> Iterator[Finding]
         )
 
 
+def _target(measurement: Measurement, output: int) -> float:
+    """0 without a precision."""
+    return measurement.ending.targets[output] if measurement.ending.targets else 0.0
+
+
+def _is_precise(measurement: Measurement, output: int) -> bool:
+    return bool(measurement.ending.targets) and measurement.estimate(output).half_width <= _target(measurement, output)
+
+
 def _budget(measurement: Measurement, output: int) -> Iterator[Finding]:
-    goal, found = measurement.goal, measurement.estimate(output)
-    wide = not goal.precision or not found.half_width <= goal.target(output, found.estimate)
-    if measurement.out_of_time and wide:
+    precision, stop, found = measurement.goal.precision, measurement.ending.stop, measurement.estimate(output)
+    if _is_precise(measurement, output):
+        return
+    if stop is Stop.TIME_LIMIT:
         ended = f"the time limit ended the run at {len(measurement.samples):,} replicates"
         yield Finding("budget", f"{_subject(measurement, output)}: {ended}; raise --time-limit for a narrower interval")
-    elif measurement.out_of_budget and goal.precision and wide:
+    elif stop is Stop.BUDGET and precision and found.half_width > 0 and not measurement.experiment.deterministic:
         advice = "raise --budget, which counts jumps and not seconds, set a --time-limit, or ask for less"
-        if found.low <= 0 <= found.high and goal.precision.relative:
+        if found.low <= 0 <= found.high and precision.relative:
             advice = "the value may be 0, so ask for an absolute precision (a number without %), or raise --budget"
         yield Finding(
             "budget",
             f"{_subject(measurement, output)}: the budget ended the run at {len(measurement.samples):,} "
-            "replicates, with a "
-            f"half-width of {found.half_width:.2g} and not {goal.precision}; {advice}",
+            f"replicates, with a half-width of {found.half_width:.2g} and not {precision}; {advice}",
         )
 
 
 def _bias(measurement: Measurement, output: int) -> Iterator[Finding]:
-    found, bias = measurement.estimate(output), measurement.bias(output)
-    left, advice = abs(bias.estimate), "lower --step, or leave it out and ask for a --precision"
-    if measurement.design.extrapolates:
-        left, advice = left_by_extrapolation(left, found.estimate), "give a smaller --step with --extrapolate"
-    floor = measurement.goal.floors[output] / 4 if measurement.goal.floors else 0.0  # the interval allows for it
-    width = 0.01 * abs(found.estimate) if measurement.experiment.deterministic else found.half_width
-    if abs(bias.estimate) > 3.3 * bias.std_error and left > max(0.5 * width, floor, 1e-7 * abs(found.estimate)) > 0:
+    design, subject = measurement.design, _subject(measurement, output)
+    if not design.stencil.differences:
+        return
+    found, left = measurement.estimate(output), measurement.step_error(output)
+    if design.chose_step:
+        on_stairs = spans_a_stair(measurement.experiment.outputs[output], measurement.samples)
+        too_large = not _is_precise(measurement, output) and left.surely() > found.half_width / 3
+        if too_large or (measurement.is_spoilt(output) and not on_stairs):
+            yield Finding(
+                "bias",
+                f"{subject}: the output does not look smooth over the narrowest step tried, so the interval may miss "
+                "the derivative; look at a `scan` of the parameter, or give a --step for a plain quotient",
+            )
+        return
+    bias, width = measurement.bias(output), measurement.sampled(output).half_width
+    width = 0.01 * abs(found.estimate) if measurement.experiment.deterministic else width
+    if abs(bias.value) > 3.3 * bias.std_error and abs(left.value) > max(0.5 * width, 1e-7 * abs(found.estimate)) > 0:
+        advice = "lower --step, or leave it out and ask for a --precision"
         yield Finding(
             "bias",
-            f"{_subject(measurement, output)}: the finite-difference bias, about {left:.2g}, rivals the interval's "
-            f"half-width, {found.half_width:.2g}, so the interval may miss the derivative; {advice}",
+            f"{subject}: the finite-difference bias, about {abs(left.value):.2g}, rivals the interval's half-width, "
+            f"{found.half_width:.2g}, so the interval may miss the derivative; "
+            + ("give a smaller --step with --extrapolate" if design.extrapolates else advice),
         )
 
 
 def _time_step(measurement: Measurement, output: int) -> Iterator[Finding]:
-    found, error = measurement.estimate(output), measurement.time_step_errors[output].estimate
-    width = 0.015 * abs(found.estimate) if measurement.experiment.deterministic else 1.5 * found.half_width
-    if time_step_matters(measurement, output, max(width, *measurement.goal.floors[output : output + 1], 0.0)):
-        yield Finding(
-            "time step",
-            f"{_subject(measurement, output)}: the error from the time step, about {error:.2g}, is not small beside "
-            f"the interval's half-width, {found.half_width:.2g}; lower --time-step",
-        )
+    check, subject = measurement.design.time_check, _subject(measurement, output)
+    if check is None:
+        return
+    found, error = measurement.sampled(output), measurement.time_step_error(output)
+    weight = abs(measurement.design.stencil.weights).max()
+    allowed = max(found.half_width, _target(measurement, output)) / 2, 1e-7 * abs(measurement.level(output)) * weight
+    accuracy = DEFAULT_ACCURACY * abs(found.estimate) * (check.is_ours or measurement.experiment.deterministic)
+    if check.unresolved:
+        problem = f"{check.unresolved}, so the error may be of any size"
+    elif OTHER_TIME_STEP not in measurement.runs:
+        problem = "the run ended before the time step was checked"
+    elif error.surely() > max(*allowed, 2.5 * accuracy):
+        problem = f"the error from the time step, about {error.value:.2g}, is not small beside the sampling error"
+        problem += ", and no affordable step is short enough; the interval allows for it" * check.is_ours
+    else:
+        return
+    advice = "give a shorter --time-step" if check.is_ours else "lower --time-step, or leave it out"
+    yield Finding("time step", f"{subject}: {problem}; {advice}" + ", or use --method exact" * bool(check.unresolved))
 
 
 def _fixed_threshold(measurement: Measurement, output: int) -> Iterator[Finding]:
@@ -145,7 +171,7 @@ def _staircase(measurement: Measurement, output: int) -> Iterator[Finding]:
                 f"{_subject(measurement, output)}: with so little noise the spike count moves in whole steps, so its "
                 "difference is not a derivative; use --output stationary_firing_rate or isi_mean, with a burn-in",
             )
-    elif spans_a_stair(measurement, output):
+    elif spans_a_stair(experiment.outputs[output], measurement.samples):
         yield Finding(
             "whole spikes",
             f"{_subject(measurement, output)}: one more spike enters the window within the step, so this is a trend "
@@ -156,19 +182,19 @@ def _staircase(measurement: Measurement, output: int) -> Iterator[Finding]:
 def _few_differences(measurement: Measurement, output: int) -> Iterator[Finding]:
     """Paths that never part miss the rare, large differences that carry much of a derivative."""
     experiment, stencil, samples = measurement.experiment, measurement.design.stencil, measurement.samples
-    functional, system = experiment.outputs[output], experiment.system
-    if not stencil.differences or np.isnan(measurement.readings[output].plain).any():
+    functional, coupler, plain = (
+        experiment.outputs[output],
+        measurement.design.coupler,
+        measurement.readings[output].plain,
+    )
+    if not stencil.differences or np.isnan(plain).any() or not can_jump(experiment, stencil, functional):
         return
-    reached = influenced(system, stencil.parameters)
-    read = functional._reads(system) | ({str(experiment.numerics.spike_variable)} if functional.uses_spikes else set())
-    if not any(reaction.propensity.names & reached for reaction in system.reactions) or not read & reached:
-        return  # the difference is smooth in the step, or exactly 0
-    counts = {"": int(np.count_nonzero(measurement.readings[output].plain))}
-    if measurement.goal.floors and not may_be_unseen(measurement, output):
-        return
-    if reads_spike_count(measurement, output) and np.ptp(samples["spikes"]) > 0:
+    if _is_precise(measurement, output) and measurement.estimate(output).half_width > 0:
+        return  # its interval allows for them
+    counts = {"": int(np.count_nonzero(plain))}
+    if reads_spike_count(functional, coupler) and np.ptp(samples["spikes"]) > 0:
         counts[" in their spike counts"] = int(np.ptp(samples["spikes"], axis=1).astype(bool).sum())
-    elif np.median(samples["jumps"]) > 0 and not fades(measurement, output):
+    elif np.median(samples["jumps"]) > 0 and not fades(functional, coupler):
         counts[" in their jumps"] = int(np.ptp(samples["jumps"], axis=1).astype(bool).sum())
     how, count = min(counts.items(), key=lambda item: item[1])
     if count < min(FEW_DIFFERENCES, len(samples) / 2):
@@ -183,12 +209,7 @@ def _heavy_tail(measurement: Measurement, output: int) -> Iterator[Finding]:
     values = measurement.readings[output].quotient
     if measurement.experiment.outputs[output]._is_yes_or_no and not measurement.design.stencil.differences:
         return  # its interval allows for rare outcomes
-    squares = np.sort((values - values.mean()) ** 2)
-    if (
-        len(values) >= 100
-        and squares.sum() > 1e-20 * (values**2).sum()
-        and (share := squares[-3:].sum() / squares.sum()) > 0.6
-    ):
+    if len(values) >= FEWEST_FOR_TAIL and (share := tail_share(values)) > HEAVY_TAIL:
         step = " or --step" if measurement.design.stencil.differences else ""
         yield Finding(
             "heavy tail",

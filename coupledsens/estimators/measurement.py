@@ -1,270 +1,288 @@
-"""One estimator: its design, and what its replicates say about each output."""
+"""One estimator: its design, and what the replicates of its runs say about each output."""
 
 from __future__ import annotations
 
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from ..couplers import Coupler
 from ..functionals.base import Functional
-from ..functionals.spikes import FirstSpikeTime
-from ..functionals.stationary import Stationary
 from ..model.evaluate import Floats
-from ..replicates.job import Job, Part, parts_of
+from ..replicates.experiment import Experiment
+from ..replicates.job import Part
 from ..replicates.samples import Samples
 from ..simulator.batch import NO_CONTROLS, ControlWeights
-from .experiment import Goal, Purpose
-from .rounds import COARSE, FINE, Jobs, Outcome, Question, smaller_run, time_step_jobs
-from .statistics import Interval, controlled, interval, per_replicate, proportion, widened
-from .stencils import Stencil, is_smooth
+from .budget import UNMEASURED, Budget, Error, leveraged
+from .goal import Ending, Goal
+from .readings import MAIN, MIDDLE, OTHER_TIME_STEP, SCALES, WIDE, WIDEST, Found, Reading, read
+from .smoothness import can_jump, differing, misses_the_middle, spans_a_stair, unseen
+from .statistics import (
+    Interval,
+    allowing_for_shape,
+    interval,
+    normal_quantile,
+    proportion,
+    spread_interval,
+    variance,
+    widened,
+)
+from .stencils import Stencil
 
-WIDE, WIDEST = "wide step", "widest step"
-FEW_DIFFERENCES = 10
-_MOST_WITHOUT_VARIANCE = 10_000
+_IMPROBABLE = 1e-3  # the chance that a check has no defined path by luck alone
+_SLIGHT_ELASTICITY = 0.01
+_BROKEN_DOWN = 0.15  # of an estimate: a check that finds such an error has changed by half of it
+
+
+class TimeCheck(NamedTuple):
+    """What a run at another time step can say."""
+
+    ratio: float  # of its steps to the main run's
+    growths: tuple[float, ...]  # by output: how many times as large the error is there
+    is_ours: bool  # we chose the step, so the intervals answer for it
+    unresolved: str = ""  # a part of the model that is too fast for the step, so that no check can be trusted
+
+    def fourfold(self, output: int) -> float:
+        """The error's growth at four times the step."""
+        return self.growths[output] ** math.log(4, self.ratio)
 
 
 @dataclass(frozen=True, eq=False)
-class Design(Question["Measurement"]):
+class Design:
     """A stencil without differences stands for a plain mean."""
 
+    experiment: Experiment
     stencil: Stencil
     coupler: Coupler
     controls: ControlWeights = NO_CONTROLS
-    checks_bias: bool = False  # by a smaller run at twice the step
     extrapolates: bool = False
-    checks_residual: bool = False  # the bias that extrapolation leaves, by a small run at four times the step
-    pilot: bool = False
-    attempt: int = 0
-    recorded: int = 0
-    times: Floats | None = None
+    chose_step: bool = False  # so the interval is for the derivative itself
+    time_check: TimeCheck | None = None
+
+
+def measured(design: Design, goal: Goal, found: Found, part: Part) -> Measurement:
+    outputs, stencil, readings = design.experiment.outputs, design.stencil, {}
+    for run, samples in found.items():
+        own = Stencil((), stencil.base) if run == MIDDLE else stencil.scaled(SCALES.get(run, 1))
+        readings[run] = None if samples is None else read(outputs, own, samples)
+    samples = found[MAIN]
+    assert samples is not None
+    return Measurement(design, goal, samples, readings, part)
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    design: Design
+    goal: Goal
+    samples: Samples  # of the main run
+    runs: Mapping[str, Sequence[Reading] | None]  # by output; None for a check that failed
+    part: Part
+    ending: Ending = field(default_factory=Ending)
 
     @property
-    def label(self) -> str:
-        return f"{', '.join(self.stencil.parameters)} by {self.coupler.name}" if self.stencil.differences else "paths"
-
-    def outcome(self, goal: Goal, found: Mapping[str, Samples]) -> Measurement:
-        return Measurement(self, goal, found)
-
-    @functools.cached_property
-    def job(self) -> Job:
-        recording = {"recorded": self.recorded, "times": self.times} if self.recorded else {}
-        purpose = Purpose.PILOT if self.pilot else Purpose.MAIN
-        return self.experiment.job(
-            self.stencil.points, self.coupler, purpose, self.attempt, controls=self.controls, **recording
-        )
-
-    @functools.cached_property
-    def _wider_jobs(self) -> list[Job]:
-        purpose, streams = Purpose.WIDE_PILOT if self.pilot else Purpose.WIDE_STEP, {2: 0, 4: 100}
-        return [
-            self.experiment.job(
-                self.stencil.scaled(f).points, self.coupler, purpose, self.attempt + part, controls=self.controls
-            )
-            for f, part in streams.items()
-        ]
-
-    def extrapolating(self, stencil: Stencil) -> Design:
-        """At that step, with every check that the model has room for."""
-        checks = stencil.accuracy == 2 and is_smooth(self.experiment.roles, stencil.scaled(4))
-        return replace(self, stencil=stencil, checks_bias=True, extrapolates=True, checks_residual=checks)
-
-    def wide_replicates(self, main: Job, count: int) -> int:
-        """The run at twice the step has less weight or less variance, and needs fewer."""
-        if self.extrapolates:
-            return smaller_run(main, count, 6, most=32)
-        return max(min(count // 2, 48), count // 10, 1)
-
-    def jobs(self, count: int) -> Jobs:
-        jobs = {WIDE: (self._wider_jobs[0], self.wide_replicates(self.job, count))} if self.checks_bias else {}
-        jobs |= {WIDEST: (self._wider_jobs[1], smaller_run(self.job, count, 40))} if self.checks_residual else {}
-        jobs |= {} if self.pilot else time_step_jobs(self.experiment, self.job, count)
-        return jobs | {"": (self.job, count)}
-
-
-class Reading(NamedTuple):
-    """One output on the replicates of one job."""
-
-    paths: Floats  # by replicate and path
-    plain: Floats  # the difference quotient
-    quotient: Floats  # with control variates, if there are any
-    level: Floats  # the output at the model's own parameters, to the order of the stencil
-    undefined: int
-
-
-def read(outputs: Sequence[Functional], stencil: Stencil, samples: Samples) -> list[Reading]:
-    # The paths' martingales, recombined so that the first set is differenced just as the output is.
-    contrasts = np.linalg.svd(stencil.weights[None, :])[2].astype(np.float32)
-    controls = (contrasts @ samples["controls"]).reshape(len(samples), -1)
-    centre = [all(stencil.base[label] == value for label, value in point.items()) for point in stencil.points]
-    readings = []
-    for index, functional in enumerate(outputs):
-        columns = samples[f"output{index}"]
-        values = np.column_stack([per_replicate(functional, columns[:, path]) for path in range(columns.shape[1])])
-        # Differences first, so that equal paths give exactly 0.
-        plain = (values - values[:, :1]) @ stencil.weights if stencil.differences else values[:, 0]
-        level = values[:, centre.index(True)] if any(centre) else values.mean(axis=1)
-        undefined = int((~np.isfinite(columns).all(axis=2)).sum())
-        own = columns[..., 0] if columns.shape[2] == 1 else values
-        readings.append(Reading(own, plain, controlled(plain, controls), level, undefined))
-    return readings
-
-
-class Measurement(Outcome):
-    def __init__(self, design: Design, goal: Goal, found: Mapping[str, Samples], part: Part | None = None) -> None:
-        """`part` is what ran, if that was not the design's own job."""
-        super().__init__(goal, found)
-        self.experiment, self.design, self._part = design.experiment, design, part
-        self.wide, outputs = found.get(WIDE), design.experiment.outputs
-        self.readings = read(outputs, design.stencil, self.samples)
-        self.wide_readings = None if self.wide is None else read(outputs, design.stencil.scaled(2), self.wide)
-        self._leverage = 1 / (2**design.stencil.accuracy - 1)
+    def experiment(self) -> Experiment:
+        return self.design.experiment
 
     @property
-    def part(self) -> Part:
-        return self._part or parts_of(self.design.job)[0]
+    def readings(self) -> Sequence[Reading]:
+        return self.runs[MAIN] or ()
 
-    def shortfall(self) -> float:
-        factors = [0.0]
-        for output in range(len(self.readings)):
-            found = self.estimate(output)
-            target = self.goal.target(output, found.estimate)
-            if found.std_error > 0 or (found.half_width > 0 and target > 0):
-                factors.append((found.half_width / target) ** 2 if target > 0 else math.inf)
-        return max(factors)
+    @property
+    def is_extrapolated(self) -> bool:
+        return self.design.extrapolates and bool(self.runs.get(WIDE))
 
-    def unseen_shortfall(self) -> float:
-        factor = max(_unseen_shortfall(self, output) for output in range(len(self.readings)))
-        return min(factor, _MOST_WITHOUT_VARIANCE / len(self.samples))
+    def _reading(self, run: str, output: int) -> Reading:
+        return (self.runs[run] or ())[output]
 
-    def is_precise(self) -> bool:
-        return max(self.shortfall(), self.unseen_shortfall()) <= 1
+    def _richardson(self, run: str) -> dict[str, float]:
+        """The weights of the main run and a wider one, which cancel the leading bias."""
+        leverage = 1 / (SCALES[run] ** self.design.stencil.accuracy - 1)
+        return {MAIN: 1 + leverage, run: -leverage}
 
-    def needs_shorter_time_step(self) -> bool:
-        targets = [self.goal.target(i, self.estimate(i).estimate) for i in range(len(self.readings))]
-        return any(time_step_matters(self, output, target) for output, target in enumerate(targets))
+    def _weighted(self, output: int) -> list[tuple[float, Reading]]:
+        weights = self._richardson(WIDE) if self.is_extrapolated else {MAIN: 1.0}
+        return [(weight, self._reading(run, output)) for run, weight in weights.items()]
 
-    @functools.cached_property
-    def time_step_errors(self) -> list[Interval]:
-        """For each output. They come from the same paths at the time step and at half of it, as for second order."""
-        runs = [self.found.get(label) for label in (COARSE, FINE)]
-        if runs[0] is None or runs[1] is None:
-            return [Interval(*[math.nan] * 4)] * len(self.readings)
-        count = min(len(runs[0]), len(runs[1]))
-        coarse, fine = (read(self.experiment.outputs, self.design.stencil, run.first(count)) for run in runs if run)
-        return [self._interval([4 / 3 * (a.plain - b.plain)]) for a, b in zip(coarse, fine, strict=True)]
-
-    def weighted(self, output: int) -> list[tuple[float, Reading]]:
-        """Richardson's weights, where the design extrapolates."""
-        if self.wide_readings is None or not self.design.extrapolates:
-            return [(1.0, self.readings[output])]
-        return [(1 + self._leverage, self.readings[output]), (-self._leverage, self.wide_readings[output])]
+    def level(self, output: int) -> float:
+        return float(sum(weight * reading.level.mean() for weight, reading in self._weighted(output)))
 
     def _interval(self, terms: list[Floats]) -> Interval:
         found = interval(terms, self.goal.confidence)
         return Interval(found.estimate, 0.0, found.estimate, found.estimate) if self.experiment.deterministic else found
 
-    def estimate(self, output: int) -> Interval:
-        values, is_mean = self.readings[output].quotient, not self.design.stencil.differences
-        is_share = is_mean and self.experiment.outputs[output]._is_yes_or_no and np.isin(values, (0.0, 1.0)).all()
-        if is_share and not self.experiment.deterministic:
-            return proportion(values, self.goal.confidence)
-        found = self._interval([weight * reading.quotient for weight, reading in self.weighted(output)])
-        if not self.design.extrapolates or self.experiment.deterministic or math.isnan(found.std_error):
-            return found
-        bias = _beyond_noise(self.bias(output), 2)
-        left = max(_beyond_noise(self.residual(output), 1), left_by_extrapolation(bias, found.estimate))
-        integration = self.experiment.numerics.tolerance * found.estimate
-        return widened(found, math.hypot(left, integration), self.goal.confidence)
+    def sampled(self, output: int) -> Interval:
+        """The estimate with its sampling error alone."""
+        functional, values, level = (
+            self.experiment.outputs[output],
+            self.readings[output].quotient,
+            self.goal.confidence,
+        )
+        if not self.design.stencil.differences and not self.experiment.deterministic:
+            if _is_share(functional, values):
+                return proportion(values, level)
+            if functional._variance_power:
+                return spread_interval(values, functional._variance_power, level)
+        found = self._interval([weight * reading.quotient for weight, reading in self._weighted(output)])
+        return allowing_for_shape(found, values, level) if self.goal.precision else found
+
+    def _sum(self, output: int, weights: Mapping[str, float]) -> Error:
+        """Of the runs' means. A small check may have missed its rare values, so its variance has a floor."""
+        value, square, main = 0.0, 0.0, self.readings[output].quotient
+        for run, weight in weights.items():
+            values = self._reading(run, output).quotient
+            value += weight * float(values.mean())
+            if not self.experiment.deterministic:
+                floor = variance(main) / SCALES.get(run, 1) ** (2 * len(self.design.stencil.differences))
+                square += weight**2 * float(np.fmax(variance(values), floor)) / len(values)
+        return Error(value, math.sqrt(square))
+
+    def _error(self, output: int, here: Mapping[str, float], there: Mapping[str, float], growth: float) -> Error:
+        """Of one combination of runs, from another whose error is `growth` times as large."""
+        if not here.keys() | there.keys() <= self.runs.keys():
+            return UNMEASURED
+        main = self.readings[output]
+        if not all(self.runs[run] for run in there):
+            return Error(abs(float(main.quotient.mean())), 0.0)  # the check broke down, so all is in doubt
+        change = self._sum(output, {run: there.get(run, 0.0) - here.get(run, 0.0) for run in {**here, **there}})
+        if math.isnan(change.value):
+            paths = min(len(self._reading(run, output).paths) for run in there)
+            by_luck = (main.undefined / main.paths.size) ** paths * main.paths.shape[1] > _IMPROBABLE
+            return UNMEASURED if by_luck else Error(abs(float(main.quotient.mean())), 0.0)
+        size = max(abs(self._sum(output, here).value), abs(self._sum(output, there).value))
+        return leveraged(change, max(size, 10 * self._rounding(output)), growth)
+
+    def _rounding(self, output: int) -> float:
+        """What integration may leave in a quotient of two levels."""
+        weight = abs(self.design.stencil.weights).max()
+        return float(0.1 * self.experiment.numerics.tolerance * abs(self.readings[output].level.mean()) * weight)
+
+    def bias(self, output: int) -> Error:
+        """Of the plain quotient at the design's step."""
+        if self.runs.get(WIDE):
+            leverage = -self._richardson(WIDE)[WIDE]
+            return self._sum(output, {WIDE: leverage, MAIN: -leverage})
+        return self._error(output, {MAIN: 1.0}, {WIDEST: 1.0}, 4**self.design.stencil.accuracy)
+
+    def step_error(self, output: int) -> Error:
+        """What the estimate keeps of that bias."""
+        if not self.is_extrapolated:
+            return self.bias(output)
+        here, accuracy = self._richardson(WIDE), self.design.stencil.accuracy
+        if WIDEST not in self.runs:
+            return Error(left_by_extrapolation(self.bias(output).surely(), self._sum(output, here).value), 0.0)
+        return self._error(output, here, {WIDE: here[MAIN], WIDEST: here[WIDE]}, 4**accuracy)
+
+    def time_step_error(self, output: int) -> Error:
+        check = self.design.time_check
+        return self._error(output, {MAIN: 1.0}, {OTHER_TIME_STEP: 1.0}, check.growths[output]) if check else UNMEASURED
+
+    def is_spoilt(self, output: int) -> bool:
+        """Whether the step is so wide that the quotient says nothing of the derivative."""
+        stencil, functional = self.design.stencil, self.experiment.outputs[output]
+        if any(self.runs.get(run, True) is None for run in SCALES) or spans_a_stair(functional, self.samples):
+            return True
+        if not self.runs.get(MIDDLE):
+            return False
+        wider = [run for run in SCALES if run in self.runs and np.isfinite(self._reading(run, output).level).all()]
+        weights = self._richardson(wider[0]) if wider else {MAIN: 1.0}
+        ends = [(weight, self._reading(run, output)) for run, weight in weights.items()]
+        change = abs(self.readings[output].quotient.mean()) * math.prod(d.step for d in stencil.differences)
+        return misses_the_middle(self._reading(MIDDLE, output), ends, change, self.experiment.deterministic)
 
     @functools.cached_property
-    def _widest_readings(self) -> list[Reading]:
-        outputs, widest = self.experiment.outputs, self.found.get(WIDEST)
-        return read(outputs, self.design.stencil.scaled(4), widest) if widest and self.wide else []
+    def _counted(self) -> list[tuple[Error, Error, float, float]]:
+        """By output, what intervals allow for beyond sampling: the step, the time step, integration, unseen jumps."""
+        design, counted = self.design, []
+        for output, functional in enumerate(self.experiment.outputs):
+            step, resolution = UNMEASURED, 0.0
+            if design.chose_step or self.is_extrapolated:
+                step = self.step_error(output)
+                resolution = self.experiment.numerics.tolerance * abs(float(self.readings[output].quotient.mean()))
+                resolution = max(resolution, self._rounding(output) * self.experiment.deterministic)
+            time_step = self.time_step_error(output) if design.time_check and design.time_check.is_ours else UNMEASURED
+            missed = 0.0
+            if self.goal.precision and can_jump(self.experiment, design.stencil, functional):
+                missed = unseen(functional, design.stencil, design.coupler, self.samples, self.readings[output])
+            counted.append((step, time_step, resolution, missed))
+        return counted
 
-    def residual(self, output: int) -> Interval:
-        """The bias that extrapolation leaves: a fifteenth of its change when every step is doubled."""
-        if not self._widest_readings or not self.wide_readings or self._widest_readings[output].undefined:
-            return Interval(*[math.nan] * 4)
-        runs = zip((-4, 5, -1), (self.readings, self.wide_readings, self._widest_readings), strict=True)
-        return self._interval([weight / 45 * readings[output].quotient for weight, readings in runs])
+    def beyond_sampling(self, output: int) -> float:
+        step, time_step, *others = self._counted[output]
+        return math.hypot(step.size, time_step.size, *others)
 
-    def level(self, output: int) -> float:
-        return float(sum(weight * reading.level.mean() for weight, reading in self.weighted(output)))
-
-    def bias(self, output: int) -> Interval:
-        """Of the plain quotient at the design's step."""
-        if self.wide_readings is None:
-            return Interval(*[math.nan] * 4)
-        narrow, wide = self.readings[output], self.wide_readings[output]
-        return self._interval([self._leverage * wide.quotient, -self._leverage * narrow.quotient])
+    def estimate(self, output: int) -> Interval:
+        found = widened(self.sampled(output), self.beyond_sampling(output), self.goal.confidence)
+        is_mean = not self.design.stencil.differences
+        if is_mean and _is_share(self.experiment.outputs[output], self.readings[output].quotient):
+            return found._replace(low=max(found.low, 0.0), high=min(found.high, 1.0))
+        return found
 
     def elasticity(self, output: int) -> Interval:
         """d log output / d log parameter, with the error of the output's level included."""
-        level, slope = self.level(output), self.estimate(output).estimate
+        level, slope = self.level(output), self.sampled(output).estimate
         if level == 0 or len(self.design.stencil.differences) != 1:
             return Interval(*[math.nan] * 4)
         scale = self.design.stencil.base[self.design.stencil.parameters[0]] / level
         terms = [
-            w * scale * (r.quotient - slope / level * (r.level - r.level.mean())) for w, r in self.weighted(output)
+            w * scale * (r.quotient - slope / level * (r.level - r.level.mean())) for w, r in self._weighted(output)
         ]
-        return self._interval(terms)
+        return widened(self._interval(terms), abs(scale) * self.beyond_sampling(output), self.goal.confidence)
 
-    def differing(self, output: int) -> int:
-        """How many replicates differ from the most usual value."""
-        plain = self.readings[output].plain
-        return int((abs(plain - np.median(plain)) > 1e-9 * abs(plain).max()).sum())
+    def budget(self, output: int) -> Budget:
+        design, found, (step, time_step, resolution, _) = self.design, self.estimate(output), self._counted[output]
+        total = found.half_width / normal_quantile(self.goal.confidence)
+        reading, check = self.readings[output], design.time_check
+        budget = Budget(
+            found.estimate, total, step, time_step, resolution, undefined=reading.undefined / reading.paths.size
+        )
+        if check:
+            scales = [self.experiment.roles.scale(label) for label in design.stencil.parameters]
+            budget = budget._replace(
+                time_growth=check.fourfold(output),
+                usual_size=_SLIGHT_ELASTICITY * abs(self.level(output)) / math.prod(scales),
+                needs_closer_check=not check.is_ours
+                and self.time_step_error(output).surely() > _BROKEN_DOWN * abs(found.estimate),
+            )
+        if found.estimate == 0 and not differing(reading):
+            budget = budget._replace(
+                is_blank=can_jump(self.experiment, design.stencil, self.experiment.outputs[output])
+            )
+        if not design.chose_step:
+            return budget
+        return budget._replace(
+            bias=self.bias(output),
+            usual_bias=self._usual_bias(output, max(abs(found.estimate), total)),
+            variance_power=self._variance_power(output),
+            is_spoilt=self.is_spoilt(output),
+        )
+
+    def _usual_bias(self, output: int, size: float) -> float:
+        """That of an output which goes as one over the parameter."""
+        roles, stencil, reaches = self.experiment.roles, self.design.stencil, []
+        for difference in stencil.differences:
+            scale = roles.scale(difference.parameter)
+            if roles.is_open_ended(difference.parameter) and size > 0:  # it bends where it changes by a quarter
+                scale = max(scale, (abs(self.level(output)) / size / 4) ** (1 / len(stencil.differences)))
+            reaches.append(difference.step / scale / stencil.accuracy)
+        return size * sum(reach**stencil.accuracy for reach in reaches)
+
+    def _variance_power(self, output: int) -> float:
+        """From that of paths which never part, to that of independent ones."""
+        order, run = len(self.design.stencil.differences), WIDEST if self.runs.get(WIDEST) else WIDE
+        if not self.runs.get(run):
+            return order
+        narrow, wide = (variance(self._reading(own, output).quotient) for own in (MAIN, run))
+        return float(np.clip(math.log(narrow / wide, SCALES[run]), 0.25, 2 * order)) if narrow > 0 < wide else order
 
 
-def _beyond_noise(found: Interval, errors: float) -> float:
-    return math.sqrt(max(np.nan_to_num(found.estimate**2 - (errors * found.std_error) ** 2), 0.0))
+def _is_share(functional: Functional, values: Floats) -> bool:
+    return functional._is_yes_or_no and bool(np.isin(values, (0.0, 1.0)).all())
 
 
 def left_by_extrapolation(bias: float, derivative: float) -> float:
-    """A guess from the bias that it removed, for an output that bends on one scale."""
+    """A guess from the bias that it removed, which is right for an output that goes as one over the parameter."""
     return 4 * bias**2 / max(abs(derivative), 4 * abs(bias), 1e-300)
-
-
-def may_be_unseen(measurement: Measurement, output: int) -> bool:
-    """A narrow interval means nothing while hardly any replicate differs, unless a few could not matter."""
-    return _unseen_shortfall(measurement, output) > 1
-
-
-def _unseen_shortfall(measurement: Measurement, output: int) -> float:
-    """How many times the present replicates would settle that."""
-    floors, reading = measurement.goal.floors, measurement.readings[output]
-    if np.isnan(reading.plain).any():
-        return 0.0
-    differing = measurement.differing(output)
-    if floors and reads_spike_count(measurement, output) and np.ptp(counts := measurement.samples["spikes"]) > 0:
-        differing = min(differing, int(np.count_nonzero(np.ptp(counts, axis=1))))
-    enough = FEW_DIFFERENCES / max(differing, 0.5)
-    if not floors or not floors[output]:
-        return enough
-    jump = (np.nanmax(reading.paths) - np.nanmin(reading.paths)) * abs(measurement.design.stencil.weights).max()
-    return min(enough, 3 * jump / len(reading.plain) / floors[output])
-
-
-def reads_first_spikes(functional: Functional) -> bool:
-    return all(isinstance(part, FirstSpikeTime) or part._first_spikes for part in functional._parts)
-
-
-def fades(measurement: Measurement, output: int) -> bool:
-    """Whether the output weighs a spike in smoothly as it enters the window."""
-    return measurement.design.coupler.realigns and isinstance(measurement.experiment.outputs[output], Stationary)
-
-
-def reads_spike_count(measurement: Measurement, output: int) -> bool:
-    """Whether the output jumps when a spike enters the window."""
-    functional = measurement.experiment.outputs[output]
-    return functional.uses_spikes and not reads_first_spikes(functional) and not fades(measurement, output)
-
-
-def time_step_matters(measurement: Measurement, output: int, half_width: float) -> bool:
-    error = measurement.time_step_errors[output]
-    rounding = 1e-7 * abs(measurement.level(output)) * abs(measurement.design.stencil.weights).max()
-    return abs(error.estimate) - 1.2 * error.half_width > max(half_width / 3, rounding)

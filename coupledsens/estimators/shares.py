@@ -2,86 +2,59 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-import numpy as np
-
-from ..replicates.samples import Samples
-from .curve import Measurements
-from .experiment import Goal
-from .measurement import Design, Measurement
-from .rounds import Jobs, Question
-from .statistics import Interval, interval
-from .stencils import Stencil
+from .budget import UNMEASURED, Budget, Error
+from .goal import Goal
+from .measurement import Measurement
+from .statistics import Interval, interval, normal_quantile, widened
 
 Channels = tuple[str, ...]
 
 
+def without(channels: Channels, channel: str) -> Channels:
+    return tuple(other for other in channels if other != channel)
+
+
+def subsets_of(channels: Channels) -> list[Channels]:
+    """The channels that stay random in each run: all, each alone, and all but each."""
+    return list(dict.fromkeys([channels, *((one,) for one in channels), *(without(channels, c) for c in channels)]))
+
+
 @dataclass(frozen=True, eq=False)
-class ShareDesign(Question["Shares"]):
+class Shares:
     channels: Channels  # all that are random
+    goal: Goal
+    runs: Mapping[Channels, Measurement]
 
-    @property
-    def label(self) -> str:
-        return "paths"
-
-    def without(self, channel: str) -> Channels:
-        return tuple(other for other in self.channels if other != channel)
-
-    @functools.cached_property
-    def designs(self) -> dict[Channels, Design]:
-        """By the channels that stay random. The first has them all, and alone checks the time step."""
-        subsets = [self.channels, *((channel,) for channel in self.channels), *map(self.without, self.channels)]
-        designs = {}
-        for index, subset in enumerate(dict.fromkeys(subsets)):
-            own = replace(self.experiment, model=self.experiment.model.with_stochastic(*subset))
-            stencil = Stencil((), own.model.parameters)
-            designs[subset] = Design(own, stencil, own.single_path, attempt=index)
-        return designs
-
-    def jobs(self, count: int) -> Jobs:
-        first, *others = self.designs
-        return self.designs[first].jobs(count) | {_name(own): (self.designs[own].job, count) for own in others}
-
-    def outcome(self, goal: Goal, found: Mapping[str, Samples]) -> Shares:
-        first, *others = self.designs
-        runs = {first: Measurement(self.designs[first], goal, found)}
-        for own in (own for own in others if _name(own) in found):
-            runs[own] = Measurement(self.designs[own], goal, {"": found[_name(own)]})
-        return Shares(self, goal, found, runs)
-
-
-def _name(subset: Channels) -> str:
-    return f"noise of {', '.join(subset)}"
-
-
-class Shares(Measurements):
-    def __init__(
-        self, design: ShareDesign, goal: Goal, found: Mapping[str, Samples], runs: Mapping[Channels, Measurement]
-    ) -> None:
-        super().__init__(goal, found, list(runs.values()))
-        self.design, self.runs = design, runs
+    def _time_step_error(self, subset: Channels, output: int, share: float) -> Error:
+        """An error that scales the part and the whole alike cancels."""
+        whole, check = self.runs[self.channels], self.runs[self.channels].design.time_check
+        if not (check and check.is_ours):
+            return UNMEASURED
+        own, common = self.runs[subset].time_step_error(output), whole.time_step_error(output)
+        error = own.value - share * common.value, math.hypot(own.std_error, share * common.std_error)
+        return Error(*(part / whole.sampled(output).estimate for part in error))
 
     def kept(self, subset: Channels, output: int) -> Interval:
         """The share of the variance that is left if only these channels are random."""
-        whole = self.runs[self.design.channels].readings[output].quotient
+        whole = self.runs[self.channels].readings[output].quotient
         if subset not in self.runs or not whole.mean() > 0:
             return Interval(*[math.nan] * 4)
         part = self.runs[subset].readings[output].quotient / whole.mean()
-        return interval([part, part.mean() * (1 - whole / whole.mean())], self.goal.confidence)
+        found = interval([part, part.mean() * (1 - whole / whole.mean())], self.goal.confidence)
+        return widened(found, self._time_step_error(subset, output, found.estimate).size, self.goal.confidence)
 
-    def shortfall(self) -> float:
-        """A precision of 2% means 0.02."""
-        assert self.goal.precision is not None
-        outputs, (_, *others) = range(len(self.design.experiment.outputs)), self.runs
-        widths = [self.kept(subset, output).half_width for subset in others for output in outputs]
-        return float(np.nan_to_num(widths).max(initial=0.0) / self.goal.precision.value) ** 2
-
-    def is_precise(self) -> bool:
-        return self.shortfall() <= 1
-
-    def needs_shorter_time_step(self) -> bool:
-        return self.runs[self.design.channels].needs_shorter_time_step()
+    def budgets(self) -> list[Budget]:
+        whole, budgets = self.runs[self.channels], []
+        for subset in subsets_of(self.channels)[1:]:
+            for output in range(len(whole.readings)):
+                found, growth = self.kept(subset, output), whole.budget(output).time_growth
+                error = (
+                    UNMEASURED if math.isnan(found.estimate) else self._time_step_error(subset, output, found.estimate)
+                )
+                total = found.half_width / normal_quantile(self.goal.confidence)
+                budgets.append(Budget(found.estimate, total, time_step=error, time_growth=growth))
+        return budgets

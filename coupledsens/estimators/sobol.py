@@ -8,6 +8,7 @@ products of two differences; with one factor from each noise, the noise drops ou
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,16 +16,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..couplers import Coupler
 from ..model.evaluate import Floats
-from ..replicates.job import Job
+from ..replicates.experiment import Experiment
 from ..replicates.samples import Samples
-from .experiment import Goal, Purpose
-from .rounds import COARSE, FINE, Jobs, Outcome, Question, time_step_jobs
-from .statistics import Interval, interval
+from .budget import DEFAULT_ACCURACY, UNMEASURED, Budget, Error, leveraged
+from .goal import Goal
+from .measurement import TimeCheck
+from .readings import MAIN, OTHER_TIME_STEP, Found
+from .statistics import Interval, interval, normal_quantile, tail_share, widened
 
 _SCRAMBLES = 64  # independent copies of the Sobol sequence; their scatter gives the intervals
 _FOLDS = 8
+FIRST_ORDER, TOTAL = 0, 1  # the kinds of index, as `Terms` lists them
 _BLOCK = 64  # points of one that are made at a time
 
 
@@ -64,31 +67,6 @@ class SobolDraws:
             for half in self.uniforms(replicate)
         )
         return [a, b, *(a | {label: b[label]} for label in self.ranges)]
-
-
-@dataclass(frozen=True, eq=False)
-class SobolDesign(Question["Indices"]):
-    ranges: Mapping[str, Range]
-    coupler: Coupler
-    doubles = True
-
-    @property
-    def label(self) -> str:
-        return "the indices"
-
-    @functools.cached_property
-    def draws(self) -> SobolDraws:
-        return SobolDraws(self.ranges, self.experiment.seed, 1 if self.experiment.deterministic else 2)
-
-    @functools.cached_property
-    def job(self) -> Job:
-        return self.experiment.job(self.draws.points(0), self.coupler, Purpose.MAIN, draws=self.draws)
-
-    def jobs(self, count: int) -> Jobs:
-        return time_step_jobs(self.experiment, self.job, count) | {"": (self.job, count)}
-
-    def outcome(self, goal: Goal, found: Mapping[str, Samples]) -> Indices:
-        return Indices(self, goal, found)
 
 
 class Terms(NamedTuple):
@@ -133,20 +111,33 @@ def _ratio(top: Floats, bottom: Floats) -> Floats:
         return ratio + (top - ratio * bottom) / bottom.mean() if bottom.mean() > 0 else top * math.nan
 
 
-class Indices(Outcome):
-    def __init__(self, design: SobolDesign, goal: Goal, found: Mapping[str, Samples]) -> None:
-        super().__init__(goal, found)
-        self.design, self._outputs = design, range(len(design.experiment.outputs))
-        self.terms = [self._terms(self.samples, output) for output in self._outputs]
-        uniforms = np.array([design.draws.uniforms(replicate) for replicate in self.samples.replicates])
-        for output, terms in enumerate(self.terms if len(uniforms) >= 32 else ()):
-            for own, error in zip(
-                terms, _linear_errors(self.samples[f"output{output}"][..., 0], uniforms), strict=False
-            ):
-                own -= error  # a control variate
+@dataclass(frozen=True, eq=False)
+class Indices:
+    experiment: Experiment
+    draws: SobolDraws
+    goal: Goal
+    found: Found
+    time_check: TimeCheck | None = None
+
+    @property
+    def samples(self) -> Samples:
+        samples = self.found[MAIN]
+        assert samples is not None
+        return samples
 
     def _terms(self, samples: Samples, output: int) -> Terms:
-        return _terms(samples[f"output{output}"][..., 0], len(self.design.ranges))
+        return _terms(samples[f"output{output}"][..., 0], len(self.draws.ranges))
+
+    @functools.cached_property
+    def terms(self) -> list[Terms]:
+        """By output, less a control variate."""
+        found = [self._terms(self.samples, output) for output in range(len(self.experiment.outputs))]
+        uniforms = np.array([self.draws.uniforms(replicate) for replicate in self.samples.replicates])
+        for output, terms in enumerate(found if len(uniforms) >= 4 * _FOLDS else ()):
+            errors = _linear_errors(self.samples[f"output{output}"][..., 0], uniforms)
+            for own, error in zip(terms, errors, strict=False):
+                own -= error
+        return found
 
     def interval(self, values: Floats) -> Interval:
         """Replicates of one scramble are not independent, so the scrambles are the samples."""
@@ -154,40 +145,55 @@ class Indices(Outcome):
         sums = np.bincount(groups, values - mean)
         return interval([mean + sums * len(sums) / len(values)], self.goal.confidence)
 
-    def indices(self, output: int, parameter: int) -> tuple[Interval, Interval]:
-        """The first-order one and the total one."""
-        terms = self.terms[output]
-        first, total = (self.interval(_ratio(own[parameter], terms.whole)) for own in terms[:2])
-        return first, total
+    def sampled(self, output: int, parameter: int, kind: int) -> Interval:
+        """An index with its sampling error alone."""
+        return self.interval(_ratio(self.terms[output][kind][parameter], self.terms[output].whole))
+
+    def index(self, output: int, parameter: int, kind: int) -> Interval:
+        error = self._counted(output, parameter, kind)
+        return widened(self.sampled(output, parameter, kind), error.size, self.goal.confidence)
 
     def noise_share(self, output: int) -> Interval:
         terms = self.terms[output]
         return self.interval(_ratio(terms.noise, terms.noise + terms.whole))
 
-    def time_step_error(self, output: int, parameter: int) -> Interval:
-        """Of the total index."""
-        if COARSE not in self.found or FINE not in self.found:
-            return Interval(*[math.nan] * 4)
-        count, whole = min(len(self.found[COARSE]), len(self.found[FINE])), self.terms[output].whole.mean()
-        index = self.indices(output, parameter)[1].estimate
-        coarse, fine = (self._terms(self.found[label].first(count), output) for label in (COARSE, FINE))
-        change = coarse.total[parameter] - fine.total[parameter] - index * (coarse.whole - fine.whole)
-        return self.interval(4 / 3 * change / (whole or math.nan))
+    def tail_share(self, output: int) -> float:
+        """Of the variance of the indices' common denominator."""
+        return tail_share(self._terms(self.samples, output).whole)
 
-    def _each(self) -> list[tuple[int, int]]:
-        return [(output, parameter) for output in self._outputs for parameter in range(len(self.design.ranges))]
+    def time_step_error(self, output: int, parameter: int, kind: int) -> Error:
+        """From the first replicates, whose points the check shares."""
+        if not self.time_check or OTHER_TIME_STEP not in self.found:
+            return UNMEASURED
+        index, check = self.sampled(output, parameter, kind).estimate, self.found[OTHER_TIME_STEP]
+        if check is None:
+            return Error(index, 0.0)
+        count, whole = min(len(check), len(self.samples)), self.terms[output].whole.mean()
+        there, here = (self._terms(samples.first(count), output) for samples in (check, self.samples))
+        change = there[kind][parameter] - here[kind][parameter] - index * (there.whole - here.whole)
+        found = self.interval(change / (whole or math.nan))
+        return leveraged(Error(found.estimate, found.std_error), 1.0, self.time_check.growths[output])
 
-    def shortfall(self) -> float:
-        """An index is a share, so a precision of 2% means 0.02."""
-        assert self.goal.precision is not None
-        widths = [found.half_width for place in self._each() for found in self.indices(*place)]
-        hidden = any(terms.whole.mean() <= 0 < terms.noise.mean() for terms in self.terms)  # by the noise, so far
-        return math.inf if hidden else float(np.nan_to_num(widths).max() / self.goal.precision.value) ** 2
+    def time_step_matters(self, output: int, parameter: int) -> bool:
+        target = self.goal.precision.value if self.goal.precision else DEFAULT_ACCURACY
+        width = max(self.sampled(output, parameter, TOTAL).half_width, target)
+        return self.time_step_error(output, parameter, TOTAL).surely() > width / 2
 
-    def time_step_matters(self, output: int, parameter: int, half_width: float) -> bool:
-        error = self.time_step_error(output, parameter)
-        return abs(error.estimate) - 1.5 * error.half_width > max(half_width / 3, 1e-3)
+    def _counted(self, *place: int) -> Error:
+        return self.time_step_error(*place) if self.time_check and self.time_check.is_ours else UNMEASURED
 
-    def needs_shorter_time_step(self) -> bool:
-        assert self.goal.precision is not None
-        return any(self.time_step_matters(*place, self.goal.precision.value) for place in self._each())
+    def budgets(self) -> list[Budget]:
+        budgets, z = [], normal_quantile(self.goal.confidence)
+        for output, terms in enumerate(self.terms):
+            growth = self.time_check.fourfold(output) if self.time_check else 16.0
+            for place in itertools.product([output], range(len(self.draws.ranges)), (FIRST_ORDER, TOTAL)):
+                found = self.index(*place)
+                if terms.whole.mean() <= 0 < terms.noise.mean():  # hidden by the noise, so far: it may be anything
+                    budgets.append(Budget(0.5, 0.5))
+                else:
+                    budgets.append(
+                        Budget(
+                            found.estimate, found.half_width / z, time_step=self._counted(*place), time_growth=growth
+                        )
+                    )
+        return budgets

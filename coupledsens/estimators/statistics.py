@@ -26,6 +26,11 @@ class Interval(NamedTuple):
         return (self.high - self.low) / 2
 
 
+def normal_quantile(confidence: float) -> float:
+    """The half-width of an interval, in standard errors."""
+    return float(ndtri((1 + confidence) / 2))
+
+
 def interval(terms: Sequence[Floats], confidence: float) -> Interval:
     """For the sum of the means of independent samples: Student's interval for one, Welch's for more."""
     estimate = float(sum(term.mean() for term in terms))
@@ -42,14 +47,54 @@ def interval(terms: Sequence[Floats], confidence: float) -> Interval:
 
 def widened(found: Interval, error: float, confidence: float) -> Interval:
     """With a further error, independent of its own."""
-    half_width = math.hypot(found.half_width, float(ndtri((1 + confidence) / 2)) * error)
-    estimate = found.estimate
-    return Interval(estimate, math.hypot(found.std_error, error), estimate - half_width, estimate + half_width)
+    if not error:
+        return found
+    estimate, more = found.estimate, normal_quantile(confidence) * error
+    below, above = (math.hypot(end - estimate, more) for end in (found.low, found.high))
+    return Interval(estimate, math.hypot(found.std_error, error), estimate - below, estimate + above)
+
+
+def _shape(values: Floats) -> tuple[float, float]:
+    """The skewness and the excess kurtosis of the mean of these values."""
+    if len(values) < 3 or not values.std() > 1e-12 * abs(values).max():
+        return 0.0, 0.0
+    scores = (values - values.mean()) / values.std()
+    return float((scores**3).mean() / math.sqrt(len(values))), float(((scores**4).mean() - 3) / len(values))
+
+
+def allowing_for_shape(found: Interval, values: Floats, confidence: float) -> Interval:
+    """Wider by the next term in the Edgeworth expansion of a two-sided Student interval's coverage.
+
+    A run that stops once its interval is narrow would otherwise favour samples that lack their rare, large values.
+    """
+    (skew, kurtosis), z = _shape(values), normal_quantile(confidence)
+    half_width = found.half_width * (1 + max(skew**2 * (z**4 + 2 * z**2 - 3) / 18 - kurtosis * (z**2 - 3) / 12, 0.0))
+    return found._replace(low=found.estimate - half_width, high=found.estimate + half_width)
+
+
+def spread_interval(values: Floats, power: float, confidence: float) -> Interval:
+    """For a variance to that power, from its tangent `values`. It reaches further up than down.
+
+    Squares are skewed, so Hall's (1992) cubic is inverted, t + s t^2 / 3 + s^2 t^3 / 27 + s / 6, with skewness s.
+    """
+    found, skew = interval([values], confidence), _shape(values)[0]
+    if not (found.std_error > 0 and found.estimate > 0 and skew):
+        return found
+    quantiles = np.array([1, -1]) * found.half_width / found.std_error
+    scores = 3 * (np.cbrt(1 + skew * (quantiles - skew / 6)) - 1) / skew
+    low, high = found.estimate * np.maximum(1 - scores * found.std_error / (power * found.estimate), 0) ** power
+    return found._replace(low=float(low), high=float(high))
+
+
+def tail_share(values: Floats) -> float:
+    """How much of the variance the three most extreme values carry."""
+    squares = np.sort((values - values.mean()) ** 2)
+    return float(squares[-3:].sum() / squares.sum()) if squares.sum() > 1e-20 * (values**2).sum() else 0.0
 
 
 def proportion(outcomes: Floats, confidence: float) -> Interval:
     """Wilson's interval, which stays within 0 and 1, and has a width even if all outcomes agree."""
-    share, spread = float(outcomes.mean()), float(ndtri((1 + confidence) / 2)) ** 2 / len(outcomes)
+    share, spread = float(outcomes.mean()), normal_quantile(confidence) ** 2 / len(outcomes)
     middle, half_width = share + spread / 2, math.sqrt(spread * share * (1 - share) + spread**2 / 4)
     low, high = ((middle + sign * half_width) / (1 + spread) for sign in (-1, 1))
     return interval([outcomes], confidence)._replace(low=low * (share > 0), high=high if share < 1 else 1.0)

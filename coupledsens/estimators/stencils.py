@@ -81,8 +81,8 @@ def is_smooth(roles: Roles, stencil: Stencil) -> bool:
 
 
 def relative_step(roles: Roles, parameter: str, share: float) -> float:
-    """A round step near that share of the parameter. A parameter of 0 is given a scale of 1."""
-    step, unit = share * (abs(roles.base[parameter]) or 1.0), 2 * roles.grain(parameter)
+    """A round step near that share of the parameter's scale."""
+    step, unit = share * roles.scale(parameter), 2 * roles.grain(parameter)
     return unit * max(1, round(step / unit)) if unit else float(f"{step:.2g}")
 
 
@@ -111,7 +111,7 @@ def choose_stencil(
             problem = problem_with(roles, alone)
             if not problem and not scheme and roles.has_kink(alone.scaled(1e-6).points):
                 problem = "the edge of an input meets another, or an end of the window, so the two sides may differ"
-            if not (problem or scheme or roles.base[label]) and candidate == "central" and label in roles.conductances:
+            if not (problem or scheme or roles.base[label]) and candidate == "central" and roles.is_conductance(label):
                 problem = "a conductance of 0 would turn negative"
             if not problem:
                 break

@@ -110,7 +110,6 @@ class ISIVariance(Functional):
     """The sample variance of a path's interspike intervals, with n - 1 as the divisor."""
 
     name = "isi_variance"
-    _is_a_spread = True
     uses_spikes = True
     remedy = "they have fewer than three spikes: raise --t-end, or use stationary_isi_variance"
 
@@ -125,7 +124,6 @@ class ISICV(Functional):
     """The standard deviation of a path's interspike intervals over their mean."""
 
     name = "isi_cv"
-    _is_a_spread = True
     uses_spikes = True
     remedy = "they have fewer than three spikes: raise --t-end, or use stationary_isi_cv"
 

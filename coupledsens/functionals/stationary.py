@@ -64,7 +64,7 @@ class StationaryISIVariance(Stationary):
     """The variance of the interspike interval of the stationary process. It needs a burn-in."""
 
     name = "stationary_isi_variance"
-    _is_a_spread = True
+    _variance_power = 1.0
 
     def combine(self, means: Floats) -> float:
         return float(means[2] / means[0] - (means[1] / means[0]) ** 2)
@@ -77,7 +77,7 @@ class StationaryISICV(Stationary):
     """The coefficient of variation of the interspike interval of the stationary process. It needs a burn-in."""
 
     name = "stationary_isi_cv"
-    _is_a_spread = True
+    _variance_power = 0.5
 
     def combine(self, means: Floats) -> float:
         return float(np.sqrt(max(means[2] * means[0] / means[1] ** 2 - 1, 0.0)))  # rounding can give -1e-16

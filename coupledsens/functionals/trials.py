@@ -22,8 +22,6 @@ SPREADS = {"variance": (1.0, 0), "sd": (0.5, 0), "cv": (0.5, -1), "fano": (1.0, 
 
 
 class OverTrials(Functional):
-    _is_a_spread = True
-
     def __init__(self, label: str, parts: tuple[Functional, ...]) -> None:
         for part in (part for part in parts if part._is_pooled):
             raise InputError(f"{label} needs an output of one path, and {part.name} is pooled over paths")
@@ -47,7 +45,7 @@ class Spread(OverTrials):
 
     def __init__(self, kind: str, output: Functional) -> None:
         super().__init__(f"{kind}({output.name})", (output,))
-        self.kind, self.output = kind, output
+        self.kind, self.output, self._variance_power = kind, output, SPREADS[kind][0]
 
     def values(self, paths: Paths) -> Floats:
         return np.reshape(self.output.values(paths), (-1, 1)) ** np.array([1.0, 2.0])

@@ -14,6 +14,7 @@ from .parser import parse
 from .schema import Document
 
 MAX_STATES = 1024
+NEGLIGIBLE_DIP = 0.01  # of the opposite rate: a fitted steady state that is no further than this below 0 or above 1
 
 
 class Transition(NamedTuple):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError, at
-from .channels import Channel, Transition
+from .channels import NEGLIGIBLE_DIP, Channel, Transition
 from .evaluate import Floats, tabulate
 from .expression import Expr
 from .system import System
@@ -103,7 +103,10 @@ def _equilibrium_at(states: Sequence[str], steps: Sequence[Transition], given: t
     formulas = [step.rate for step in steps]
     known = all(formula.names <= values.keys() for formula in formulas)
     found = tabulate(formulas, values) if known else np.full(len(formulas), np.nan)
+    by_ends = {step[:2]: rate for step, rate in zip(steps, found, strict=True)}
     for (source, target, formula), rate in zip(steps, found, strict=True):
+        if -NEGLIGIBLE_DIP * by_ends.get((target, source), 0.0) <= rate < 0:
+            continue  # the run meets it too, and says so
         if not 0 <= rate < math.inf:
             with at(f"the rate of {states[source]} -> {states[target]}"):
                 rate = _value(formula, values)

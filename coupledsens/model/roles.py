@@ -16,8 +16,9 @@ from .cable import AXIAL
 from .calculus import derivative_along
 from .description import Model, system_of
 from .evaluate import Floats, tabulate
-from .expression import COMPARISONS, ONE, Expr, name, walk
+from .expression import COMPARISONS, ONE, ZERO, Expr, name, walk
 from .initial import initial_law
+from .parameter_kinds import USUAL_SPREAD, ParameterKinds
 from .system import System
 from .timing import Timing, switch_times, time_switches
 
@@ -40,6 +41,7 @@ class Roles:
         variables = {label for system, local in self._parts for label in (*system.variables, *local)}
         self._edges, self._switches = Timing(self._formulas, variables).edges, time_switches(self._formulas, variables)
         self._start = dict(zip(self._system.variables, initial_law(self._system, self.base).mean, strict=True))
+        self.kinds = ParameterKinds(model)
         self._problems: dict[tuple[tuple[str, float], ...], str | None] = {}
 
     def _rates(self) -> Iterator[Expr]:
@@ -52,12 +54,35 @@ class Roles:
         return {term.name for term in walk(sums, lambda node: node.op not in ("add", "sub", "neg"))}
 
     @functools.cached_property
-    def conductances(self) -> set[str]:
-        """Those that multiply a channel's open share."""
-        gating = {label for system, _ in self._parts for channel in system.channels for label in channel.variables}
-        nodes = walk(slope for system, _ in self._parts for slope in system.derivatives.values())
-        products = (node for node in nodes if node.op == "mul" and node.names & gating)
-        return {factor.name for node in products for factor in factors(node)[0]} & self.base.keys()
+    def _decays(self) -> list[tuple[Expr, dict[str, float]]]:
+        """How fast each continuous variable relaxes, with the values of all names at the start."""
+        found = []
+        for system, local in self._parts:
+            values = {**self.base, **local}
+            values |= dict(zip(system.variables, initial_law(system, values).mean, strict=True)) | {"t": 0.0}
+            gating = {label for channel in system.channels for label in channel.variables}
+            slopes = {label: slope for label, slope in system.derivatives.items() if label not in gating}
+            found += [(-derivative_along(slope, {label: ONE}), values) for label, slope in slopes.items()]
+        return found
+
+    def is_conductance(self, label: str) -> bool:
+        """Whether a variable relaxes the faster for it, in proportion. Below 0, the variable may run away."""
+        slopes = [(derivative_along(decay, {label: ONE}), values) for decay, values in self._decays]
+        linear = [(slope, values) for slope, values in slopes if slope is not ZERO and label not in slope.names]
+        return bool(linear) and all(tabulate([slope], values)[0] >= 0 for slope, values in linear)
+
+    def scale(self, label: str) -> float:
+        """How far the parameter must move to matter. Default steps are shares of this."""
+        if spread := self.kinds.fixed_spread(label):
+            return spread / USUAL_SPREAD
+        if self.base[label] or not self.is_conductance(label):
+            return abs(self.base[label]) or 1.0
+        pairs = [abs(tabulate([decay, derivative_along(decay, {label: ONE})], at)) for decay, at in self._decays]
+        return min([1.0, *(decay / slope for decay, slope in pairs if decay > 0 and slope > 0)])  # it doubles a decay
+
+    def is_open_ended(self, label: str) -> bool:
+        """Whether its scale is a guess, so that only the outputs can show how far to step."""
+        return not self.base[label] or (label in self.shifts and not self.kinds.fixed_spread(label))
 
     @property
     def widest_shift(self) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import errno
 import io
 import json
@@ -9,7 +10,7 @@ import re
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import filelock
 import numpy as np
@@ -51,6 +52,14 @@ def _differences(stored: Any, asked: Any, place: str = "") -> Iterator[str]:
             yield from _differences(*pair, f"{place}[{position}]")
     elif stored != asked:
         yield f"{place} is {str(stored)[:60]} there and {str(asked)[:60]} here"
+
+
+class StoredJob(NamedTuple):
+    key: str
+    coupling: str
+    paths: list[dict[str, float]]
+    labels: list[int]
+    replicates: int
 
 
 class Checkpoint:
@@ -105,6 +114,19 @@ class Checkpoint:
     def close(self) -> None:
         self._lock.release()
 
+    def inherited(self) -> list[StoredJob]:
+        """The jobs that release 0.2.0 or 0.1.0 began. Those wrote no version beside them."""
+        found = []
+        for path in sorted(self._folder.glob("*/job.json")):
+            with contextlib.suppress(OSError, ValueError, KeyError, TypeError):  # its batches may still serve
+                entry, spans = json.loads(path.read_bytes()), path.parent.glob("*-*.npz")
+                if "version" not in entry:
+                    count = max(int(span.stem.split("-")[1]) for span in spans)
+                    found.append(
+                        StoredJob(path.parent.name, entry["coupling"], entry["paths"], entry["streams"], count)
+                    )
+        return found
+
     def load(self, job: Job) -> list[Samples]:
         batches = []
         for path in sorted((self._folder / job.key).glob("*")):
@@ -134,6 +156,7 @@ class Checkpoint:
                     "paths": [dict(point) for point in job.points],
                     "outputs": [output.name for output in job.functionals],
                     "streams": job.labels,
+                    "version": __version__,
                 }
                 write_atomically(folder / "job.json", json.dumps(description, indent=1).encode())
             write_atomically(folder / f"{span.start:09}-{span.stop:09}.npz", buffer.getvalue())

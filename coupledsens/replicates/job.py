@@ -70,8 +70,9 @@ class Job:
 
     @property
     def length(self) -> float:
-        """The time that a replicate simulates, over all of its paths."""
-        return len(self.points) * self.numerics.t_end * (self.draws.trials if self.draws else 1)
+        """Of a replicate, over all of its paths: in time steps, or in time if there are none."""
+        numerics, paths = self.numerics, len(self.points) * (self.draws.trials if self.draws else 1)
+        return paths * numerics.t_end / (numerics.time_step or 1.0) * 2.0**numerics.refinements
 
     @property
     def full_batch(self) -> int:
@@ -111,7 +112,7 @@ def _parts(job: Job, points: Sequence[Mapping[str, float]]) -> list[Part]:
     return [Part(*method.engine_for(problem), 0 if coupler.common else i) for i, problem in enumerate(problems)]
 
 
-@functools.lru_cache(maxsize=16)
+@functools.lru_cache(maxsize=256)
 def parts_of(job: Job) -> list[Part]:
     return _parts(job, job.points)
 
@@ -181,8 +182,6 @@ def _summarise(job: Job, problem: Problem, batch: Batch, path: int) -> dict[str,
         }
     arrays["early"] = (early / EARLY_SHARE).astype(np.float32)
     arrays["late"] = (late / (1 - EARLY_SHARE)).astype(np.float32)
-    if job.numerics.stops:
-        arrays["largest_move"] = tally["largest_move"]
     if job.method.goes_negative:
         arrays["deficit"] = tally["deficit"]
     kept = batch.replicates if batch.first_replicate < job.recorded else 0

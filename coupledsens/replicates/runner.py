@@ -12,7 +12,7 @@ import queue
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError
 from typing import Any
 
@@ -27,7 +27,7 @@ from ..simulator.launch import Signals
 from .checkpoint import Checkpoint
 from .cluster import Cluster
 from .job import Job, parts_of, run_batch
-from .outlook import Outlook
+from .pace import Pace
 from .samples import Samples, join
 
 _ATTEMPTS = 4
@@ -47,27 +47,33 @@ class Runner:
         progress: bool | None = None,
         batch_size: int | None = None,
         cluster: Cluster | None = None,
+        deadline: float = math.inf,
     ) -> None:
+        """The deadline is on the monotonic clock."""
         self._workers, self._checkpoint, self._batch_size, self._cluster = workers, checkpoint, batch_size, cluster
         self._progress = sys.stderr.isatty() if progress is None else progress
         self._batch_seconds = 1.0 if checkpoint or cluster else 0.5
-        self.deadline, self.outlook = math.inf, Outlook()  # on the monotonic clock
+        self._deadline, self.pace = deadline, Pace()
         self._batches: dict[str, list[Samples]] = {}
-        self.work = self.cpu_seconds = 0.0  # of all that has been asked for so far
-        self._asked: dict[str, tuple[float, float]] = {}
+        self._seconds: dict[str, float] = {}
 
     @property
     def workers(self) -> int:
         return max(self._cluster.threads, 1) if self._cluster else self._workers
 
-    def collect(self, job: Job, count: int, label: str = "") -> Samples:
-        """The job's first `count` replicates."""
+    @property
+    def cpu_seconds(self) -> float:
+        """Of all that has been asked for so far."""
+        return sum(self._seconds.values())
+
+    def collect(self, job: Job, count: int, label: str = "", waiting: Callable[[], None] = lambda: None) -> Samples:
+        """The job's first `count` replicates. `waiting` is called now and then while they run."""
         if job.key not in self._batches:
             self._batches[job.key] = self._checkpoint.load(job) if self._checkpoint else []
         for attempt in range(_ATTEMPTS):
             try:
                 if gaps := self._gaps(job, count):
-                    self._compute(job, gaps, count, label)
+                    self._compute(job, gaps, count, label, waiting)
                 break
             except (BrokenExecutor, CancelledError) as error:
                 if attempt == _ATTEMPTS - 1:
@@ -80,10 +86,12 @@ class Runner:
         assert samples is not None
         return self._account(job, samples.first(count))
 
+    def charge(self, work: str, seconds: float) -> None:
+        """Count the CPU time of some work, once however often it is asked for."""
+        self._seconds[work] = max(self._seconds.get(work, 0.0), seconds)
+
     def _account(self, job: Job, samples: Samples) -> Samples:
-        before = self._asked.get(job.key, (0.0, 0.0))
-        now = self._asked[job.key] = max(before, (samples["work"].sum(), samples["cpu_seconds"].sum()))
-        self.work, self.cpu_seconds = self.work + now[0] - before[0], self.cpu_seconds + now[1] - before[1]
+        self.charge(job.key, float(samples["cpu_seconds"].sum()))
         return samples
 
     def finished(self, job: Job) -> Samples | None:
@@ -139,7 +147,7 @@ class Runner:
                 "this joblib backend cannot hand back batches as they finish; use backend='loky' for processes"
             ) from None
 
-    def _compute(self, job: Job, gaps: list[range], count: int, label: str) -> None:
+    def _compute(self, job: Job, gaps: list[range], count: int, label: str, waiting: Callable[[], None]) -> None:
         stop, failures, batches = np.zeros(1, bool), queue.SimpleQueue[Any](), self._batches[job.key]
         running: dict[range, Floats] = {}
         done, parts = count - sum(map(len, gaps)), len(parts_of(job))
@@ -159,7 +167,6 @@ class Runner:
                 yield span, Signals(stop, running[span])
 
         def work(parallel: joblib.Parallel) -> None:
-            nonlocal done
             calls = (joblib.delayed(run_batch)(job, *task) for task in tasks())
             try:
                 for batch in self._cluster.run(job, tasks(), stop) if self._cluster else parallel(calls):
@@ -169,8 +176,7 @@ class Runner:
                         self._checkpoint.store(job, batch)
                     batches.append(batch)
                     del running[batch.replicates]
-                    done += len(batch)
-                    self.outlook.finished(job, batch)
+                    self.pace.finished(job, batch)
                     bar.update(len(batch))
                 failures.put(None)
             except BaseException as error:
@@ -181,9 +187,10 @@ class Runner:
         thread.start()
         try:
             while thread.is_alive():
-                if time.monotonic() > self.deadline:
+                if time.monotonic() > self._deadline:
                     raise OutOfTime
-                self.outlook.review(job, count - done, done, running.copy(), self.workers)
+                self.pace.watch(job, running.copy())
+                waiting()
                 thread.join(0.1)
         finally:
             stop[0] = True

@@ -29,10 +29,11 @@ class Samples:
         arrays["spike_times"] = spikes[spikes[:, 0] < self.replicates.start + count]
         return Samples(self.replicates[:count], arrays)
 
-    def paths(self, first: int, stop: int) -> Samples:
-        """Those paths of each replicate, with their share of its cost. No spike times are kept."""
-        share = (stop - first) / self["jumps"].shape[1]
-        arrays = {label: a * share if a.ndim == 1 else a[:, first:stop] for label, a in self.arrays.items()}
+    def part(self, index: int, parts: int) -> Samples:
+        """One of so many equal groups of each replicate's paths, with its share of the cost and no spike times."""
+        size = self["jumps"].shape[1] // parts
+        own = slice(index * size, (index + 1) * size)
+        arrays = {label: a / parts if a.ndim == 1 else a[:, own] for label, a in self.arrays.items()}
         return Samples(self.replicates, arrays | {"spike_times": np.zeros((0, 3))})
 
     def as_one(self, replicate: int) -> Samples:

@@ -15,6 +15,7 @@ from . import anatomy, panels, surveys
 from .panels import Panel
 
 _OF_DERIVATIVES = (
+    panels.effects,
     panels.elasticities,
     panels.estimates,
     panels.savings,

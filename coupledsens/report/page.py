@@ -10,6 +10,7 @@ from typing import Any
 
 import jinja2
 
+from ..model.description import section
 from ..results.record import Record
 from . import panels
 from .equations import model_tables
@@ -27,6 +28,7 @@ from .text import (
     interval_heading,
     levels_table,
     main_table,
+    ranks,
     rounded_to,
     share,
     span,
@@ -34,8 +36,12 @@ from .text import (
 )
 
 _SECTIONS = {
-    "elasticities": (
+    "effects": (
         "Which parameters matter most",
+        "An effect is how far the output moves when the parameter moves by its spread, which stands beside its name.",
+    ),
+    "elasticities": (
+        "Elasticities",
         "An elasticity is the change in the output, in percent, for 1% of the parameter.",
     ),
     "estimates": (
@@ -69,7 +75,7 @@ _SECTIONS = {
     "shares": ("Where the noise comes from", "A channel whose noise is hardly missed may as well be deterministic."),
 }
 _MOST_ANSWERS = 4
-_NOT_ARGUMENTS = ("outputs", "jobs", "checkpoint", "scheduler", "states")
+_NOT_ARGUMENTS = ("outputs", "jobs", "checkpoint", "scheduler", "states", "chose_time_step")
 _RENAMED = {"coupling": "coupler", "couplings": "couplers"}
 
 
@@ -186,7 +192,7 @@ def _answers(result: Record) -> list[tuple[str, str]]:
     compared = panels.comparison(result)
     rivals = {} if compared is None else dict(panels.by_derivative(compared))
     answers = []
-    for name, rows in panels.by_derivative(table[table["rank"] == 1] if "rank" in table else table):
+    for name, rows in panels.by_derivative(panels.leaders(table)):
         row, advice = rows.sort_values("std_error").iloc[0], ""
         if name in rivals and rivals[name]["efficiency"].notna().any():
             best = rivals[name].loc[rivals[name]["efficiency"].idxmax()]
@@ -200,11 +206,7 @@ def _answers(result: Record) -> list[tuple[str, str]]:
                     f"against independent paths it has {figure(best['variance_reduction'], 2)} times less "
                     f"variance, and needs {figure(best['efficiency'], 2)} times less computing."
                 )
-        lead = (
-            f"Of {table['parameter'].nunique()} parameters, {row['parameter']} moves {row['output']} most: "
-            if "rank" in table and table["rank"].max() > 1
-            else ""
-        )
+        lead = _lead(result, row) if ranks(result) else ""
         if len(rows) > 1:
             advice = f"This is the row {coupling_name(row)}, whose interval is the narrowest. {advice}"
         elif advice:
@@ -213,13 +215,26 @@ def _answers(result: Record) -> list[tuple[str, str]]:
     return answers[:_MOST_ANSWERS]
 
 
+def _lead(result: Record, row: Any) -> str:
+    table, subject = result.table, f"{row['parameter']} moves {row['output']} most"
+    if "effect" not in table or math.isnan(row["effect"]):
+        return f"Of {table['parameter'].nunique()} parameters, {subject}: "
+    among, units = table[table["group"] == row["group"]]["parameter"].nunique(), section(result.model, "units")
+    effect = rounded_to(row["effect"], (row["effect_high"] - row["effect_low"]) / 2)
+    effect += f" {row['unit'].split(' per ')[0]}".removesuffix(" 1").rstrip()
+    spread = f"{row['spread']:.3g} {units.get(row['parameter'], '')}".strip()
+    return f"Of the {row['group']}'s {among} parameters, {subject}: by {effect} for a change of {spread}. "
+
+
 def _python_call(result: Record) -> str:
     settings = result.settings
     arguments = ["model", repr(settings["outputs"])]
     given = {
         _RENAMED.get(key, key): value
         for key, value in settings.items()
-        if value is not None and key not in _NOT_ARGUMENTS
+        if value is not None
+        and key not in _NOT_ARGUMENTS
+        and not (key == "time_step" and settings.get("chose_time_step"))
     }
     arguments += [f"{key}={value!r}" for key, value in (given | {"seed": result.seed}).items() if value is not None]
     return f'model = cs.load_model("model.toml")  # the model file below\ncs.{result.command}({", ".join(arguments)})'

@@ -12,8 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from ..model.description import section
-from ..results.record import Record
-from .text import coupling_name, derivative_name, interval_heading
+from ..results.record import Record, by_effect
+from .text import coupling_name, derivative_name, interval_heading, ranks
 
 Panel = Callable[[Axes], None]
 
@@ -216,9 +216,32 @@ def differences(result: Record) -> list[Panel]:
         )
         axes.legend()
 
-    table = result.table[result.table["estimate"].notna()]
-    table = table[table["rank"] == 1] if "rank" in table else table
-    return [partial(draw, *group) for group in by_derivative(table)]
+    return [partial(draw, *group) for group in by_derivative(leaders(result.table[result.table["estimate"].notna()]))]
+
+
+def leaders(table: pd.DataFrame) -> pd.DataFrame:
+    """Of a ranking, each output's largest effect; of any other table, every row."""
+    return by_effect(table).drop_duplicates("output") if "rank" in table else table
+
+
+def effects(result: Record) -> list[Panel]:
+    """The protocol's parameters get a panel of their own, as a stimulus's delay would dwarf all else."""
+
+    def draw(output: str, group: str, rows: pd.DataFrame, axes: Axes) -> None:
+        units, unit = section(result.model, "units"), rows["unit"].iloc[0].split(" per ")[0]
+        labels = [
+            f"{row.parameter} (+{row.spread:.3g} {units.get(row.parameter, '')}".strip() + ")"
+            for row in rows.itertuples()
+        ]
+        _dots(axes, rows, labels, ("effect", "effect_low", "effect_high"))
+        axes.axvline(0, color="#999999", linewidth=0.8, zorder=0)
+        axes.set_title(literal(f"{output}: the {group}'s parameters"))
+        axes.set_xlabel(labelled(f"effect and {interval_heading(result)}", "" if unit == "1" else unit))
+
+    if not ranks(result) or "effect" not in result.table:
+        return []
+    groups = by_effect(result.table).groupby(["output", "group"], sort=False)
+    return [partial(draw, output, group, rows) for (output, group), rows in groups]
 
 
 def elasticities(result: Record) -> list[Panel]:

@@ -111,7 +111,11 @@ def _shares_table(result: Record) -> Table:
 
 
 def explanation(result: Record) -> list[str]:
-    """Of a table of shares."""
+    """Of a table of shares or of effects."""
+    if ranks(result) and "effect" in result.table:
+        apart = " The protocol's parameters, which shape a stimulus or set the start, come last."
+        legend = "Effect: how far the output moves when the parameter moves by its spread; --spread sets that."
+        return [legend + apart * ("protocol" in set(result.table["group"]))]
     if result.command not in _SHARES:
         return []
     firsts, level = result.table.drop_duplicates("output").to_dict("records"), interval_heading(result)
@@ -152,6 +156,10 @@ def main_table(result: Record) -> Table:
         columns = {"derivative": derivative_name, **comparison_columns(level)}
     else:
         columns = {"derivative": derivative_name, **columns}
+        if ranks(result) and "effect" in result.table:
+            columns["spread"] = lambda row: f"{row['spread']:.3g}"
+            columns["effect"] = lambda row: rounded_to(row["effect"], (row["effect_high"] - row["effect_low"]) / 2)
+            columns["group"] = lambda row: row["group"] * ("protocol" in set(result.table["group"]))
         if "elasticity" in result.table and result.table["parameter"].nunique() > 1:
             columns["elasticity"] = lambda row: rounded_to(
                 row["elasticity"], (row["elasticity_high"] - row["elasticity_low"]) / 2
@@ -168,7 +176,14 @@ def main_table(result: Record) -> Table:
         "CPU s": lambda row: figure(row["cpu_seconds"], 2),
         "flags": lambda row: row["flags"],
     }
-    return tabulated(result.table, columns)
+    from ..results.record import by_effect  # pandas is slow to import, and a list of models needs none
+
+    return tabulated(by_effect(result.table) if ranks(result) else result.table, columns)
+
+
+def ranks(result: Record) -> bool:
+    """Whether it sets several parameters against each other."""
+    return "rank" in result.table and result.table["parameter"].nunique() > 1
 
 
 def _plain(label: str, row: Any) -> str:
@@ -205,7 +220,9 @@ def headline(result: Record) -> str:
     if result.command == "density":
         when = "stationary" if settings["time"] is None else f"t = {settings['time']:g}{unit}"
         return f"{result.model.name}: master equation, {when}, {settings['states']:,} discrete states"
-    step = f" with time step {settings['time_step']:g}" if settings["time_step"] else ""
+    steps = result.table.get("time_step", [math.nan])
+    ends = (min(steps), max(steps)) if min(steps) > 0 else (settings["time_step"],)
+    step = f" with time step {' to '.join(dict.fromkeys(f'{end:g}' for end in ends))}" if settings["time_step"] else ""
     parts = [
         f"t = {settings['burn_in']:g} to {settings['t_end']:g}{unit}",
         f"method {settings['method']}{step}",
@@ -230,9 +247,12 @@ def grouped_notes(result: Record) -> list[str]:
 
 
 def cautions(result: Record) -> list[str]:
-    approximate = (
-        f"APPROXIMATE: the {result.settings.get('method')} method has an error that the intervals do not include."
-    )
+    method = result.settings.get("method")
+    approximate = f"APPROXIMATE: the {method} method has an error that the intervals do not include."
+    if result.settings.get("chose_time_step") and method == "stepped":
+        approximate = "APPROXIMATE: the paths take time steps. The intervals allow for the error of those."
+    elif result.settings.get("chose_time_step"):
+        approximate = approximate.replace("include.", "include, apart from its time step's.")
     return [approximate] * result.approximate + ["PARTIAL: the run was stopped early."] * result.partial
 
 

@@ -100,6 +100,16 @@ class Record:
         write_csv(self.table.assign(partial=True) if self.partial else self.table, path)
 
 
+def by_effect(table: pd.DataFrame) -> pd.DataFrame:
+    """Derivatives by output: the model's parameters and then the protocol's, each from the largest effect down.
+
+    A result from before there were effects goes by its elasticities.
+    """
+    keys = pd.DataFrame({"output": table.groupby("output", sort=False).ngroup(), "group": table.get("group", "")})
+    keys["size"] = -table["effect" if "effect" in table else "elasticity"].abs()
+    return table.loc[keys.sort_values(list(keys), kind="stable").index]
+
+
 def strict(value: Any) -> Any:
     """Plain JSON values, with null for whatever is not finite."""
     if isinstance(value, dict):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,11 @@ import pandas as pd
 from scipy.special import ndtri
 
 from ..estimators.diagnostics import diagnose
-from ..estimators.experiment import Experiment
+from ..estimators.goal import Amount
 from ..estimators.measurement import Measurement
 from ..estimators.statistics import Interval, log_variance_error, variance
 from ..model.description import section
+from ..replicates.experiment import Experiment
 
 Row = dict[str, Any]
 
@@ -28,15 +29,15 @@ def bounded(found: Interval, label: str) -> Row:
 
 
 def _run_columns(measurement: Measurement, output: int) -> Row:
-    samples = measurement.samples
+    samples, error = measurement.samples, measurement.time_step_error(output)
     return {
         "replicates": len(samples),
         "jumps": int(samples["jumps"].sum()),
         "cpu_seconds": float(samples["cpu_seconds"].sum()),
         "engine": measurement.part.engine.name,
         "time_step": measurement.experiment.numerics.time_step or math.nan,
-        "time_step_error": measurement.time_step_errors[output].estimate,
-        "time_step_std_error": measurement.time_step_errors[output].std_error,
+        "time_step_error": error.value,
+        "time_step_std_error": error.std_error,
         "undefined": measurement.readings[output].undefined,
         "approximate": measurement.experiment.method.approximate,
         "flags": ", ".join(finding.flag for finding in diagnose(measurement, output)),
@@ -65,7 +66,23 @@ def coupling_label(measurement: Measurement) -> str:
     return measurement.design.coupler.name + "+cv" * bool(measurement.design.controls.size)
 
 
-def derivative_row(measurement: Measurement, output: int) -> Row:
+def spread_of(experiment: Experiment, label: str, given: Mapping[str, Amount]) -> float:
+    """How far the parameter is in doubt."""
+    return (
+        given[label].of(experiment.model.parameters[label]) if label in given else experiment.roles.kinds.spread(label)
+    )
+
+
+def _effect_columns(experiment: Experiment, label: str, found: Interval, given: Mapping[str, Amount]) -> Row:
+    spread, group = (
+        spread_of(experiment, label, given),
+        "protocol" if label in experiment.roles.kinds.protocol else "model",
+    )
+    effect = Interval(*(spread * value + 0.0 for value in found))
+    return {"spread": spread, **bounded(effect, "effect"), "group": group}
+
+
+def derivative_row(measurement: Measurement, output: int, spreads: Mapping[str, Amount]) -> Row:
     experiment, design, samples = measurement.experiment, measurement.design, measurement.samples
     found, bias, reading = measurement.estimate(output), measurement.bias(output), measurement.readings[output]
     first, last = design.stencil.differences[0], design.stencil.differences[-1]
@@ -83,24 +100,27 @@ def derivative_row(measurement: Measurement, output: int) -> Row:
         "replicates": len(samples),
         "cpu_seconds": float(samples["cpu_seconds"].sum()),
         "jumps": int(samples["jumps"].sum()),
-        "bias": bias.estimate,
+        "bias": bias.value,
         "bias_std_error": bias.std_error,
-        "extrapolated": design.extrapolates and measurement.wide is not None,
+        "extrapolated": measurement.is_extrapolated,
         "mean": measurement.level(output),
     }
     if len(design.stencil.differences) == 1:
         row |= bounded(measurement.elasticity(output), "elasticity")
-    return row | _run_columns(measurement, output)
+    row |= _run_columns(measurement, output)
+    return row | (
+        _effect_columns(experiment, first.parameter, found, spreads) if len(design.stencil.differences) == 1 else {}
+    )
 
 
-def comparison_rows(measurements: Sequence[Measurement], output: int) -> list[Row]:
+def comparison_rows(measurements: Sequence[Measurement], output: int, spreads: Mapping[str, Amount]) -> list[Row]:
     """Each coupling against the first, which is the independent one."""
     goal, rows = measurements[0].goal, []
     z, reference = ndtri((1 + goal.confidence) / 2), measurements[0].readings[output].quotient
-    precise = min((m.estimate(output) for m in measurements), key=lambda found: found.std_error)
+    precise = min((m.sampled(output) for m in measurements), key=lambda found: found.std_error)
     target = goal.precision.of(precise.estimate) if goal.precision else 0.01 * abs(precise.estimate)
     for measurement in measurements:
-        row = derivative_row(measurement, output)
+        row = derivative_row(measurement, output, spreads)
         row["coupling"] = coupling_label(measurement)
         rows.append(row)
         each, reference_each = (r["cpu_seconds"] / r["replicates"] for r in (row, rows[0]))

@@ -37,7 +37,6 @@ TALLY = np.dtype(
         ("last_spike", "f8"),
         ("all_spikes", "i8"),
         ("aligned_spikes", "i8"),  # how many there were when the streams last restarted
-        ("largest_move", "f8"),  # of the spike variable in a time step
         ("next_sample", "i8"),
         ("next_sample_time", "f8"),
         ("zone", "i8"),

@@ -29,9 +29,6 @@ class Engine(ABC):
     full_batch: int = 1
     """Replicates in multiples of this leave few of its vector lanes idle."""
 
-    is_grainy: bool = False
-    """Whether it takes time steps, and some population is so small that single channels shape the noise."""
-
     draws_start: ClassVar[bool] = False
     """Whether it draws the channels' initial states itself."""
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..compiler.memory import aligned, scratch
-from ..errors import RunError
+from ..errors import NegativeRate, RunError, TooManyJumps, Unstable
 from ..model.evaluate import Floats
 from ..model.initial import Start
 from ..model.system import own_reactions
@@ -86,7 +86,7 @@ def launch(
     if batch.monitor.status[0]["fault"] == Fault.STOPPED:
         raise Stopped
     if batch.monitor.status[0]["fault"]:
-        raise RunError(_explain(engine, batch, labels[0], usual))
+        raise _error(engine, batch, _explain(engine, batch, labels[0], usual))
     if recording.all_spikes and batch.observed.tally["spikes"].max() > spike_capacity:
         return launch(engine, labels, replicates, recording, signals, usual, int(batch.observed.tally["spikes"].max()))
     return batch, seconds
@@ -108,6 +108,23 @@ def _draw(start: Start, labels: tuple[int, ...], replicates: range) -> Floats:
             state[:, column] = np.where((left > 0) & (share > 0), drawn, 0.0)
             left -= state[:, column]
     return state
+
+
+def _error(engine: Engine, batch: Batch, message: str) -> RunError:
+    """Of a kind that says whether a caller can do anything about it."""
+    status = batch.monitor.status[0]
+    if status["fault"] == Fault.UNSTABLE:
+        return Unstable(message)
+    if status["fault"] == Fault.JUMP_LIMIT:
+        return TooManyJumps(message)
+    if status["fault"] == Fault.PROPENSITY and status["value"] < 0:
+        system = engine.place_of(int(status["compartment"]))[0]
+        changed = system.reactions[status["index"]].change.keys()
+        for channel in (channel for channel in system.channels if changed & set(channel.states)):
+            error = NegativeRate(message)
+            error.channel, error.rate = channel.name.partition("@")[0], float(status["value"])
+            return error
+    return RunError(message)
 
 
 def _explain(engine: Engine, batch: Batch, seed: int, usual: Mapping[str, float]) -> str:

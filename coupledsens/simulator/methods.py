@@ -16,7 +16,7 @@ from .membrane.tabulated import Tabulated
 from .membrane.thinning import Thinning
 from .network.direct import Direct
 from .problem import Problem
-from .stepping.engine import Drift, Langevin, Stepped
+from .stepping.engine import Langevin, Stepped
 from .stepping.last_level import LastLevel
 from .stepping.leaping import Leaping
 from .stepping.shielded import Shielded
@@ -86,4 +86,3 @@ METHODS = {
     )
 }
 LEAP, EXACT_AND_LEAP = Method("leap", (Leaping,)), Method("exact-and-leap", (LastLevel,))  # the kinds of level
-DRIFT = replace(_STEPPED, name="drift", engines=(Drift,))

@@ -38,9 +38,7 @@ class Numerics:
     spike_variable: str | None
     spike_threshold: float | str  # a number, or an expression of parameters
     spike_rearm: float | str
-    refinements: int = 0  # how often the time step is cut: by four for a multilevel path, otherwise by two
-    merges_noise: bool = False  # each step reads the noise of two steps of a path with one refinement
-    stops: tuple[float, ...] = ()  # further times at which an epoch ends
+    refinements: int = 0  # how often the time step is halved, or doubled if below 0; multilevel paths quarter it
 
     @property
     def early_end(self) -> float:
@@ -128,7 +126,7 @@ class Problem:
         for switch in time_switches(self.code.watched, self.system.variables) if numerics.time_step else ():
             edges += [switch_times(switch, values, numerics.t_end) for values in self._distinct_sets(switch)]
         times = np.concatenate(
-            [*edges, numerics.stops, self.controls.slices, [0, numerics.burn_in, numerics.early_end, numerics.t_end]]
+            [*edges, self.controls.slices, [0, numerics.burn_in, numerics.early_end, numerics.t_end]]
         )
         times = np.unique(times[(times >= 0) & (times <= numerics.t_end)])
         return np.repeat(times, 2)[1:] if self.system.events else times[1:]

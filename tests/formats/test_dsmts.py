@@ -9,7 +9,7 @@ import pytest
 import coupledsens as cs
 from coupledsens.api.simulate import _trajectories
 from coupledsens.couplers import BUILTIN
-from coupledsens.estimators.experiment import Purpose
+from coupledsens.replicates.experiment import Purpose
 from coupledsens.replicates.runner import Runner
 from tests.helpers import COUPLINGS, experiment
 from tests.published import PUBLIC, dsmts_cases, needs_public

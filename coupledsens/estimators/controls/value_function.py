@@ -9,25 +9,18 @@ L, so the fit sees no sampling noise of jumps. A poor fit costs variance, never 
 
 from __future__ import annotations
 
-import math
-import time
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import diags_array
 
 from ...model.evaluate import Floats, Ints, tabulate
-from ...replicates.runner import Runner
+from ...replicates.experiment import Experiment
 from ...replicates.samples import Samples
 from ...simulator.batch import ControlWeights
 from ...simulator.problem import change_matrix
-from ..experiment import Experiment, Purpose
 from .hat_functions import HatFunctions, slow_coordinate
 
-_SPIKES, _FEWEST_SPIKES = 1000, 40  # to train on
-_MOST_WORK = 5e7
-_STATES, _MOST_EVALUATIONS = 50_000, 600_000
 _FLOW_STEP = 0.01  # in mean intervals
 _SMOOTHING = 3.0
 _BINS = 80
@@ -40,12 +33,11 @@ class _Training(NamedTuple):
     interval: float
 
 
-def trained_controls(runner: Runner, experiment: Experiment) -> ControlWeights | None:
-    """None if the model spikes too seldom to learn from."""
-    system, training = experiment.system, _training_paths(runner, experiment)
+def trained_controls(experiment: Experiment, samples: Samples, times: Floats) -> ControlWeights | None:
+    """From paths recorded at those times. None if they spike too seldom to learn from."""
+    system, training = experiment.system, _with_arming(experiment, samples, times)
     if training is None:
         return None
-    began = time.process_time()
     spiking = system.variables.index(str(experiment.numerics.spike_variable))
     lag = max(1, round(0.1 * training.interval / training.times[1]))
     axes = np.stack([np.eye(len(system.variables))[spiking], slow_coordinate(system, training.paths, spiking, lag)])
@@ -53,24 +45,7 @@ def trained_controls(runner: Runner, experiment: Experiment) -> ControlWeights |
     controls = _tabulate(
         hats, _fit(experiment, hats, training, spiking), change_matrix(system), experiment.numerics.burn_in
     )
-    runner.cpu_seconds += time.process_time() - began
     return controls if np.isfinite(controls.table).all() else None
-
-
-def _training_paths(runner: Runner, experiment: Experiment) -> _Training | None:
-    experiment = replace(experiment, outputs=()).with_numerics(burn_in=0.0)
-    clocks, label = experiment.single_path, "training paths"
-    scout = runner.collect(experiment.job([{}], clocks, Purpose.TRAINING), 2, label)
-    spikes = scout["spikes"].mean()
-    paths = math.ceil(min(_SPIKES / max(spikes, 1.0), _MOST_WORK / scout["work"].mean()))
-    if paths * spikes < _FEWEST_SPIKES or spikes < 2:
-        return None
-    if spikes > _SPIKES:  # part of one path is enough
-        experiment = experiment.with_numerics(t_end=experiment.numerics.t_end * _SPIKES / spikes)
-    states = min(_STATES, _MOST_EVALUATIONS // len(experiment.system.reactions))
-    times = np.linspace(0, experiment.numerics.t_end, max(states // paths, 16))
-    job = experiment.job([{}], clocks, Purpose.TRAINING, 1, recorded=paths, times=times)
-    return _with_arming(experiment, runner.collect(job, paths, label), times)
 
 
 def _with_arming(experiment: Experiment, samples: Samples, times: Floats) -> _Training | None:

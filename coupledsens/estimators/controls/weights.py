@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...replicates.runner import Runner
+from ...replicates.experiment import Experiment
 from ...simulator.batch import NO_CONTROLS, ControlWeights
 from ...simulator.problem import change_matrix
-from ..experiment import Experiment
-from .value_function import trained_controls
 
 _SLICES = 96
 _MOST_DIRECTIONS = 8
@@ -19,13 +17,7 @@ def can_control(experiment: Experiment) -> bool:
     return experiment.method.control_variates and not experiment.deterministic and not experiment.system.places
 
 
-def fitted_controls(runner: Runner, experiment: Experiment) -> ControlWeights:
-    """From a value function for spike statistics; otherwise, or with too few spikes, from functions of time."""
-    spiking = any(output.uses_spikes for output in experiment.outputs)
-    return (spiking and trained_controls(runner, experiment)) or _time_controls(experiment)
-
-
-def _time_controls(experiment: Experiment) -> ControlWeights:
+def time_controls(experiment: Experiment) -> ControlWeights:
     """The noise in each species, weighted by how long before the end of the path it comes.
 
     In a linear network a final count or a time average is such a sum, with exponential weights.

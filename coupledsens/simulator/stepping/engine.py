@@ -25,11 +25,11 @@ from ..events import events_of, reset_events
 from ..observer import begin_path, end_replicate
 from ..problem import Problem
 from .block import Block, Nodes, is_stable
-from .grid import steps_by_epoch
+from .grid import refined_steps
 from .jumps import jump
 from .layout import Tables
 from .noise import Noise, amount, restart, two_rims
-from .watch import LARGEST_MOVE, LEVEL, REARM, THRESHOLD, Watch, fire_lanes, hand_over, paths_in, run_stretch
+from .watch import LEVEL, REARM, THRESHOLD, Watch, fire_lanes, hand_over, paths_in, run_stretch
 
 _MOST_IN_SINGLE = 2**22  # channels; single precision counts exactly to four times this
 _MOST_IN_CACHE = 6000  # variables; a larger cell waits for memory, and is faster in fewer lanes
@@ -38,7 +38,6 @@ _MOST_IN_CACHE = 6000  # variables; a larger cell waits for memory, and is faste
 class Stepped(Engine):
     name, draws_start = "stepped", True
     whole_numbers: ClassVar[bool] = True
-    amplitude: ClassVar[float] = 1.0
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -51,7 +50,6 @@ class Stepped(Engine):
         self.lanes = 4 if not system.is_noisy and problem.paths <= 4 else 8 if size > _MOST_IN_CACHE else 16
         self.full_batch = 1 if problem.paths > 2 * self.lanes else self.lanes // math.gcd(self.lanes, problem.paths)
         self._tables = tables = Tables(problem, self.lanes)
-        self.is_grainy = bool(tables.layout.edges["skewed"].any())
         self._precision = np.float32 if self.whole_numbers and tables.most_channels < _MOST_IN_SINGLE else np.float64
         sizes = [0.1 + 0.02 * len(s.edges) + 0.05 * (len(s.reactions) + len(s.groups)) for s in tables.schemes]
         self.iteration_cost = problem.paths * float(np.take(sizes, tables.kind_of).sum())
@@ -63,21 +61,17 @@ class Stepped(Engine):
 
     def simulate(self, batch: Batch) -> float:
         problem, tables, layout = self.problem, self._tables, self._tables.layout
-        numerics, variables, averaged = problem.numerics, len(layout.visible), len(problem.averaged)
+        variables, averaged = len(layout.visible), len(problem.averaged)
 
         def rows(count: int, precision: type = np.float64) -> Floats:
             return in_lanes((count,), self.lanes, precision)
 
-        bulk, tails = in_lanes((2, layout.kinds["draws"].max() + 2), self.lanes, np.float32)
         noise = Noise(
             whole=Fixed(self.whole_numbers),
-            skews=Fixed(self.whole_numbers and self.is_grainy),
-            amplitude=self.amplitude,
-            merges=numerics.merges_noise,
+            skews=Fixed(self.whole_numbers and bool(layout.edges["skewed"].any())),
             common=problem.common,
             streams=in_lanes((len(layout.compartments), 4), self.lanes, np.uint64),
-            bulk=bulk,
-            tails=tails if numerics.merges_noise else bulk,
+            rims=rows(layout.kinds["draws"].max() + 2, np.float32),
             remainders=rows(tables.moves + 1, np.float32),
         )
         most = max(layout.kinds["rates"].max(), layout.kinds["variables"].max(), len(tables.marks), averaged, 2)
@@ -99,8 +93,8 @@ class Stepped(Engine):
             counts=rows(most, self._precision),
             chances=in_lanes((most, 2), self.lanes, self._precision),
         )
-        watch = Watch(*map(rows, (variables, variables, len(tables.marks), averaged, averaged, 4)))
-        return _simulate(block, watch, steps_by_epoch(problem, multiple=2) << numerics.refinements, self._populations())
+        watch = Watch(*map(rows, (variables, variables, len(tables.marks), averaged, averaged, 3)))
+        return _simulate(block, watch, refined_steps(problem), self._populations())
 
     def _populations(self) -> Floats:
         """For each of the problem's variables: the size of its channel population, or 1."""
@@ -118,12 +112,6 @@ class Langevin(Stepped):
     name, whole_numbers = "langevin", False
 
 
-class Drift(Langevin):
-    """The steps with no noise, which show the error of the time step alone."""
-
-    amplitude = 0.0
-
-
 @Kernel
 def _simulate(block: Block, watch: Watch, steps: Ints, populations: Floats) -> None:
     batch, status = block.batch, block.batch.monitor.status[0]
@@ -134,7 +122,7 @@ def _simulate(block: Block, watch: Watch, steps: Ints, populations: Floats) -> N
             if not _run_epoch(block, watch, epoch, steps[epoch], populations):
                 return
         for lane in range(paths_in(block)):
-            batch.observed.tally[hand_over(block, lane)].largest_move = watch.spike[LARGEST_MOVE, lane]
+            hand_over(block, lane)
     for replicate in range(batch.replicates):
         if not end_replicate(batch, replicate):
             return
@@ -162,7 +150,7 @@ def _begin(block: Block, watch: Watch) -> None:
         block.noise.remainders[move] = 0.5
     for lane in range(paths_in(block)):
         begin_path(batch, hand_over(block, lane))
-    watch.spike[LEVEL], watch.spike[LARGEST_MOVE] = block.state[block.layout.visible[max(batch.spike_variable, 0)]], 0.0
+    watch.spike[LEVEL] = block.state[block.layout.visible[max(batch.spike_variable, 0)]]
     reset_events(block.events)
 
 
@@ -182,8 +170,8 @@ def _draw_states(block: Block, population: Records) -> None:
     left = np.rint(expected[0])
     for i in range(population.first, population.stop - 1):
         share = select(state[i] > 0.0, state[i] / block.first[i - population.first], 0.0)
-        noise.bulk[0], rounding = two_rims(noise, 0)
-        noise.tails[0], noise.remainders[0] = noise.bulk[0], abs(rounding)
+        noise.rims[0], rounding = two_rims(noise, 0)
+        noise.remainders[0] = abs(rounding)
         variance = left * share * (1.0 - share)
         state[i] = amount(noise, 0, 0, (left * share, variance, variance * (1.0 - 2.0 * share)), True, 0.0 * left, left)
         left -= state[i]

@@ -36,6 +36,19 @@ def steps_by_epoch(problem: Problem, multiple: int = 1) -> Ints:
     return multiple * np.ceil(steps / multiple).astype(np.int64)
 
 
+def refined_steps(problem: Problem) -> Ints:
+    """In each epoch: an even number, so that sweeps pair up, and at least 4, so that a check can take a quarter."""
+    steps = steps_by_epoch(problem, multiple=2)
+    steps = np.where(steps > 0, np.maximum(steps, 4), 0)
+    return (steps * 2.0**problem.numerics.refinements).astype(np.int64)
+
+
+def typical_step(problem: Problem) -> float:
+    """The root mean square of the steps' lengths, over time. Errors of second order go by it."""
+    lengths = np.diff(problem.ends, prepend=0.0)
+    return math.sqrt(np.average((lengths / np.maximum(refined_steps(problem), 1)) ** 2, weights=lengths))
+
+
 def stepper_of(problem: Problem, batch: Batch) -> Stepper:
     system, paths = problem.system, problem.paths
     return Stepper(

@@ -29,12 +29,9 @@ Cumulants = tuple[Lanes, Lanes, Lanes]  # mean, variance and third central momen
 class Noise(NamedTuple):
     whole: Fixed  # 0 for the diffusion approximation
     skews: Fixed  # whether any channel's moves are skewed
-    amplitude: float  # of that; 0 leaves the scheme's own drift
-    merges: bool  # each step reads the uniforms of two steps of half the length
     common: bool
     streams: Words  # in lanes, for each compartment
-    bulk: Floats  # in lanes: rims for amounts of many
-    tails: Floats  # those for amounts of few; the same array unless the noise merges
+    rims: Floats  # in lanes, for each random move of the compartment at hand
     remainders: Floats  # in lanes, for each random move of each compartment
 
 
@@ -56,12 +53,7 @@ def two_rims(noise: Noise, compartment: int) -> tuple[Lanes, Lanes]:
 @inlined
 def draw_rims(noise: Noise, compartment: int, count: int) -> None:
     for slot in range(0, count, 2):
-        noise.bulk[slot], noise.bulk[slot + 1] = two_rims(noise, compartment)
-    if noise.merges:
-        for slot in range(0, count, 2):
-            first, second = two_rims(noise, compartment)
-            _merge(noise, slot, first)
-            _merge(noise, slot + 1, second)
+        noise.rims[slot], noise.rims[slot + 1] = two_rims(noise, compartment)
 
 
 @inlined
@@ -70,24 +62,15 @@ def _uniform(rim: Lanes) -> Lanes:
 
 
 @inlined
-def _merge(noise: Noise, slot: int, later: Lanes) -> None:
-    """Many moves add up, and a rare one comes from the more extreme uniform. Both are mapped back to uniforms."""
-    earlier = noise.bulk[slot]
-    mean, extreme = 0.5 * (_uniform(earlier) + _uniform(later)), select(abs(earlier) < abs(later), earlier, later)
-    noise.bulk[slot] = math.copysign((1.0 - abs(mean)) * (1.0 - abs(mean)), mean)
-    noise.tails[slot] = extreme * (2.0 - abs(extreme))
-
-
-@inlined
 def amount(
     noise: Noise, slot: int, move: int, cumulants: Cumulants, skewed: bool, lowest: Lanes, highest: Lanes
 ) -> Lanes:
     """What rounding leaves of a large amount is carried to the move's next step, so that it adds no noise."""
     mean, variance, skew = cumulants
-    uniform = _uniform(noise.bulk[slot])
+    uniform = _uniform(noise.rims[slot])
     scatter = math.sqrt(3.0 * max(single(variance), 0.0)) * uniform
     if not noise.whole:
-        return mean + like(noise.amplitude, mean) * scatter
+        return mean + scatter
     if skewed:
         bend = min(max(1.25 * single(skew) / single(variance), -1.25), 1.25)
         scatter = math.sqrt(3.0 * single(variance) - (4 / 15) * bend * bend) * uniform + bend * (
@@ -97,7 +80,7 @@ def amount(
     moved = np.floor(exact)
     noise.remainders[move] = select(few, noise.remainders[move], single(exact - moved))
     if any_lane(few):
-        moved = select(few, _one_of_few(noise.tails[slot], cumulants, skewed, lowest, highest), moved)
+        moved = select(few, _one_of_few(noise.rims[slot], cumulants, skewed, lowest, highest), moved)
     return min(max(moved, lowest), highest)  # against rounding, and rate laws that are far from linear
 
 

@@ -75,7 +75,7 @@ class Scheme:
                 yield Edge(self._column[label], self._column[label], rates(gate.opening, gate.closing), GATE, 1, 0, 0)
             return
         steps, mode = channel.transitions, RANDOM if channel.stochastic else MEAN
-        for (there, back), parts in _sweep(channel):
+        for (there, back), parts in sweep(channel):
             source, target = (self._column[channel.states[state]] for state in steps[there][:2])
             forward, backward = (number(1 / parts) * steps[k].rate if k >= 0 else ZERO for k in (there, back))
             yield Edge(source, target, rates(forward, backward), mode, parts, first + there, first + max(back, there))
@@ -99,7 +99,7 @@ class Scheme:
         return ReactionPair(program, [self._column[label] for label in reads], columns, forward, backward)
 
 
-def _sweep(channel: Channel) -> Iterator[tuple[list[int], int]]:
+def sweep(channel: Channel) -> Iterator[tuple[list[int], int]]:
     """Its pairs of opposite transitions in a symmetric order, each with the parts into which the step is cut for it.
 
     Pairs that share no state form a round. The smallest round takes the whole step, and the others half of it before

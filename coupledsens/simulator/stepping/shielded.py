@@ -25,7 +25,7 @@ from ..clocks import Clockwork, clockwork, find_intensities, run_steadily, tick,
 from ..engine import Engine
 from ..observer import begin_replicate, end_replicate
 from ..problem import Problem
-from .grid import Stepper, begin_step, end_step, evaluate, grid_time, stepper_of, steps_by_epoch
+from .grid import Stepper, begin_step, end_step, evaluate, grid_time, refined_steps, stepper_of
 
 
 class Shielding(NamedTuple):
@@ -79,7 +79,7 @@ class Shielded(Engine):
         clocks = clockwork(problem.clocks, problem.paths, self._random)
         model = Shielding(
             stepper=stepper_of(problem, batch)._replace(
-                steps=steps_by_epoch(problem) << problem.numerics.refinements,
+                steps=refined_steps(problem),
                 rates=self._program.address("flow"),
                 constants=self._constants,
             ),

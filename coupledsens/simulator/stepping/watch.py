@@ -36,7 +36,7 @@ class Watch(NamedTuple):
     spike: Floats  # the rows below
 
 
-LEVEL, THRESHOLD, REARM, LARGEST_MOVE = range(4)
+LEVEL, THRESHOLD, REARM = range(3)
 
 
 @inlined
@@ -153,7 +153,7 @@ def _take_samples(block: Block, watch: Watch, start: Lanes, stop: Lanes) -> None
 def _follow_spikes(block: Block, watch: Watch, start: Lanes, stop: Lanes) -> None:
     if block.batch.spike_variable >= 0:
         before, after = watch.spike[LEVEL], block.state[block.layout.visible[block.batch.spike_variable]]
-        watch.spike[LEVEL], watch.spike[LARGEST_MOVE] = after, max(watch.spike[LARGEST_MOVE], abs(after - before))
+        watch.spike[LEVEL] = after
         rises = (before < watch.spike[THRESHOLD]) & (after >= watch.spike[THRESHOLD])
         if any_lane(rises | ((before >= watch.spike[REARM]) & (after < watch.spike[REARM]))):
             _note_crossings(block, before, after, start, stop)

@@ -1,4 +1,4 @@
-"""What is simulated, and how far to go."""
+"""What is simulated, and the streams of each purpose."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any
 
 from ..couplers import BUILTIN, Coupler
 from ..functionals import Functional
@@ -15,9 +15,9 @@ from ..model.description import Model
 from ..model.evaluate import Floats
 from ..model.roles import Roles
 from ..model.system import System
-from ..replicates.job import Job
 from ..simulator.methods import Method
 from ..simulator.problem import Numerics, spike_levels
+from .job import Job
 
 
 class Purpose(IntEnum):
@@ -40,6 +40,7 @@ class Experiment:
     method: Method
     numerics: Numerics
     seed: int
+    forgiven: frozenset[str] = frozenset()  # channels whose rates count as 0 where they dip just below
 
     @property
     def system(self) -> System:
@@ -76,31 +77,3 @@ class Experiment:
     ) -> Job:
         labels = self.seed, int(purpose), part, zlib.crc32(coupler.name.encode()) if len(points) > 1 else 0
         return Job(self.model, tuple(points), coupler, self.method, self.numerics, self.outputs, labels, **more)
-
-
-class Amount(NamedTuple):
-    """A positive size, absolute or relative."""
-
-    value: float
-    relative: bool
-
-    def of(self, whole: float) -> float:
-        return self.value * abs(whole) if self.relative else self.value
-
-    def __str__(self) -> str:
-        return f"{100 * self.value:g}%" if self.relative else f"{self.value:g}"
-
-
-@dataclass(frozen=True)
-class Goal:
-    confidence: float
-    replicates: int | None  # None: until the precision is reached
-    precision: Amount | None
-    budget: float
-    time_limit: float | None = None  # in seconds
-    floors: tuple[float, ...] = ()  # for each output, a half-width that is narrow enough whatever the estimate
-
-    def target(self, output: int, estimate: float) -> float:
-        """The half-width to reach."""
-        assert self.precision is not None
-        return max(self.precision.of(estimate), self.floors[output] if self.floors else 0.0)

@@ -1,0 +1,1 @@
+"""What to run next, from one error budget. docs/control.md states the rules."""

@@ -1,0 +1,228 @@
+"""The one rule: of all settings, take the one that is forecast to reach the targets for the least further work.
+
+It reads measurements and returns a choice. It runs nothing, and keeps nothing.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from ..estimators.budget import DEFAULT_ACCURACY, SURE, Budget
+from ..estimators.measurement import left_by_extrapolation
+from ..model.evaluate import Floats
+
+MARGIN = 1.3  # a move must save this factor, since forecasts are no better than that
+REACH = 3  # doublings or halvings in one move; a forecast further out is a guess
+MOST_MOVES = 12  # of one question, which bounds the search
+MOST_HALVINGS = 6  # of the time step: an error that 64 times the work does not cure has another cause
+LEAST_ROOM = 0.1  # of a squared systematic error: sampling to below this no longer narrows the interval
+MOST_GROWTH = 4.0  # of the replicates in one round, so that an error is seen before much is spent on it
+LEAST_GROWTH = 1.04  # so that a run nears its target in few rounds
+APPROACH = 0.9  # of the forecast replicates, for a long round: one that overshoots is paid for in full
+MOST_WHILE_BLANK = 10_000  # replicates, of a number that has been 0 in all so far
+FIRST_LOOK, LOOK_AGAIN = (
+    32,
+    16,
+)  # a run of a given size checks its time step at so many replicates, and at each such multiple
+TOLERABLE = 0.7  # of that run's standard error: a time step's error below this is left in its interval
+
+
+class Rung(NamedTuple):
+    """The settings of a run, on ladders of powers of two."""
+
+    width: int = 0  # the difference's step is its first one times two to this
+    extrapolates: bool = False
+    halvings: int = 0  # of the time step
+    attempt: int = 0  # each move takes fresh streams, so that no run is chosen for its own luck
+    checks_closely: bool = False  # a given time step is set beside half of itself, as four times broke down
+
+
+@dataclass(frozen=True)
+class Trial:
+    """What the replicates of one rung have shown."""
+
+    rung: Rung
+    count: int
+    work: float  # for each replicate, with its share of the checks
+    budgets: tuple[Budget, ...]
+    answer: Any = None  # for the user; no choice reads it
+
+    @property
+    def is_spoilt(self) -> bool:
+        return any(budget.is_spoilt for budget in self.budgets)
+
+    @property
+    def sureness(self) -> float:
+        """In standard errors. Among many numbers, chance goes further."""
+        return -float(ndtri(ndtr(-SURE) / len(self.budgets)))
+
+
+class Limits(NamedTuple):
+    fewest: int  # replicates, before a scatter is believed
+    most: int
+    work: float  # of one run
+    accuracy: int = 2  # the bias of a plain quotient goes as this power of the step
+    doubles: bool = False  # whether the replicates are best a power of two
+
+
+class Choice(NamedTuple):
+    rung: Rung
+    replicates: int  # for the next round; that of the trial if nothing is left to do
+    work: float  # forecast, from now to the end
+    shortfall: float  # forecast for the end: the widest interval over its target
+
+
+class _Forecast(NamedTuple):
+    shortfall: float  # never below 1, so that all that reach their targets compete by their work
+    work: float
+    distance: int
+    rung: Rung
+    replicates: int
+
+
+def decide(trials: Sequence[Trial], targets: Floats, limits: Limits, allows: Callable[[Rung], bool]) -> Choice:
+    """The last trial is the present one. `targets` are for its budgets' totals, and `allows` says what can run."""
+    now, targets = trials[-1], np.maximum(targets, [2 * budget.resolution for budget in trials[-1].budgets])
+    if now.count < (fewest := min(limits.fewest, _affordable(now.work, limits))):
+        return Choice(now.rung, fewest, (fewest - now.count) * now.work, math.nan)
+
+    def may_take(rung: Rung) -> bool:
+        barred = any(rung.width >= trial.rung.width and trial.is_spoilt for trial in trials)
+        return len(trials) <= MOST_MOVES and rung.halvings <= MOST_HALVINGS and not barred and allows(rung)
+
+    def move(rung: Rung, work: float, shortfall: float = math.nan) -> Choice:
+        fresh = rung._replace(attempt=max(trial.rung.attempt for trial in trials) + 1)
+        return Choice(fresh, min(limits.fewest, _affordable(_work_at(now, rung), limits)), work, shortfall)
+
+    if now.is_spoilt and may_take(narrower := now.rung._replace(width=now.rung.width - 1)):
+        return move(narrower, limits.fewest * now.work)
+    if any(budget.is_blank and not target for budget, target in zip(now.budgets, targets, strict=True)):
+        if may_take(wider := now.rung._replace(width=now.rung.width + 1)):
+            return move(wider, limits.fewest * now.work)
+        if now.count < (enough := min(MOST_WHILE_BLANK, _affordable(now.work, limits))):
+            return Choice(now.rung, _next_count(now.count, enough, limits), (enough - now.count) * now.work, math.nan)
+    targets = np.where([budget.is_blank for budget in now.budgets] & (targets == 0), math.inf, targets)
+    stay = _forecast(trials, now.rung, targets, limits)
+    if stay.shortfall > 1 or stay.replicates > now.count:
+        for other in sorted(_forecast(trials, rung, targets, limits) for rung in _neighbours(now.rung)):
+            if _is_better(other, stay) and may_take(other.rung):
+                return move(other.rung, other.work, other.shortfall)
+    return Choice(now.rung, _next_count(now.count, stay.replicates, limits), stay.work, stay.shortfall)
+
+
+def decide_time_step(now: Trial, limits: Limits, allows: Callable[[Rung], bool]) -> Choice:
+    """For a given number of replicates: the longest time step whose error is small beside theirs, or of no account."""
+    replicates, rung = limits.most, now.rung
+    onward = Choice(rung, replicates, (replicates - now.count) * now.work, 1.0)
+    if not allows(rung._replace(halvings=rung.halvings + 1)):
+        return onward
+    if now.count < min(FIRST_LOOK, replicates):
+        return onward._replace(replicates=min(FIRST_LOOK, replicates))
+    halvings = 0.0
+    for budget in now.budgets:
+        sampling = math.sqrt(max(budget.total**2 - budget.time_step.size**2, 0.0) * now.count / replicates)
+        allowed = max(TOLERABLE * sampling, DEFAULT_ACCURACY * max(abs(budget.estimate), budget.usual_size))
+        if (error := budget.time_step.surely(now.sureness)) > allowed:
+            halvings = max(halvings, 2 * math.log(error / allowed, budget.time_growth) if allowed else REACH)
+    affordable = math.floor(math.log2(limits.work / (replicates * now.work)))
+    if (more := min(math.ceil(halvings), REACH, affordable, MOST_HALVINGS - rung.halvings)) <= 0:
+        return onward._replace(replicates=min(LOOK_AGAIN * now.count, replicates))
+    shorter = rung._replace(halvings=rung.halvings + more, attempt=rung.attempt + 1)
+    return Choice(shorter, min(FIRST_LOOK, replicates), replicates * _work_at(now, shorter), 1.0)
+
+
+def _neighbours(rung: Rung) -> list[Rung]:
+    moves = itertools.product(range(-REACH, REACH + 1), (False, True), range(REACH + 1))
+    rungs = (rung._replace(width=rung.width + w, extrapolates=e, halvings=rung.halvings + h) for w, e, h in moves)
+    return [other for other in rungs if other != rung]
+
+
+def _is_better(other: _Forecast, stay: _Forecast) -> bool:
+    if other.shortfall == 1:
+        return stay.shortfall > 1 or MARGIN * other.work < stay.work
+    return MARGIN * other.shortfall < stay.shortfall
+
+
+def _work_at(now: Trial, rung: Rung) -> float:
+    return now.work * 2.0 ** (rung.halvings - now.rung.halvings)
+
+
+def _affordable(work: float, limits: Limits) -> int:
+    return int(min(limits.most, max(limits.work / work, 2)))
+
+
+def _next_count(count: int, needed: int, limits: Limits) -> int:
+    if needed <= count:
+        return count
+    if limits.doubles:
+        return min(2 * count, limits.most)
+    return min(math.ceil(np.clip(APPROACH * needed, LEAST_GROWTH * count, MOST_GROWTH * count)), limits.most)
+
+
+def _forecast(trials: Sequence[Trial], rung: Rung, targets: Floats, limits: Limits) -> _Forecast:
+    """A squared total is a part that no sampling reduces, plus one that goes as one over the replicates."""
+    now, work = trials[-1], _work_at(trials[-1], rung)
+    lasting, lasting_now = (_lasting(trials, own, limits.accuracy) for own in (rung, now.rung))
+    totals = np.array([budget.total for budget in now.budgets])
+    spread = np.maximum(totals**2 - lasting_now, 0.0) * now.count * _variance_ratio(now, rung, limits.accuracy)
+    known = np.isfinite(totals) & (totals > 0) & (targets < math.inf)
+    lasting, spread, targets = lasting[known], spread[known], np.maximum(targets[known], 1e-6 * totals[known])
+    needed = (spread / np.maximum(targets**2 - lasting, LEAST_ROOM * lasting)).max(initial=0.0)
+    done, most = now.count * (rung == now.rung), _affordable(work, limits)
+    count = max(math.ceil(min(max(needed * (1 - 1e-9), limits.fewest), most)), done)
+    if done and most < LEAST_GROWTH * done:
+        count = done
+    shortfall = np.sqrt((lasting + spread / count) / targets**2).max(initial=0.0)
+    if not done and count < min(limits.fewest, now.count):
+        shortfall = math.inf
+    distance = abs(rung.width - now.rung.width) + rung.halvings + (rung.extrapolates != now.rung.extrapolates)
+    return _Forecast(max(round(float(shortfall), 6), 1.0), (count - done) * work, distance, rung, count)
+
+
+def _lasting(trials: Sequence[Trial], rung: Rung, accuracy: int) -> Floats:
+    """For each number, the sum of the squares of the systematic errors to expect at that rung."""
+    now, power, sure, found = trials[-1], accuracy * (1 + rung.extrapolates), trials[-1].sureness, []
+    for i, budget in enumerate(now.budgets):
+        step = 0.0
+        if rung[:2] != now.rung[:2]:
+            step = _expected_error(budget, now.rung.extrapolates, rung.extrapolates, sure)
+            step *= 2.0 ** (power * (rung.width - now.rung.width))
+        for trial in trials:  # what was seen at a step holds at every wider one
+            if trial.rung.extrapolates == rung.extrapolates and trial.rung.width <= rung.width:
+                step = max(step, trial.budgets[i].step.surely(sure) * 2.0 ** (power * (rung.width - trial.rung.width)))
+        time_step = budget.time_step.surely(sure) / budget.time_growth ** ((rung.halvings - now.rung.halvings) / 2)
+        found.append(step**2 + time_step**2 + budget.resolution**2)
+    return np.array(found)
+
+
+def _expected_error(budget: Budget, extrapolated: bool, extrapolates: bool, sure: float) -> float:
+    """At the present step: what is usual, as far as the measurement allows it."""
+
+    def within(usual: float, value: float, std_error: float, least: float) -> float:
+        return usual if math.isnan(value + std_error) else min(max(usual, least), abs(value) + std_error)
+
+    bias = within(budget.usual_bias, *budget.bias, budget.bias.surely(sure))
+    if not extrapolates:
+        return bias
+    left = left_by_extrapolation(bias, max(abs(budget.estimate), budget.total))
+    return within(left, *budget.step, budget.step.surely(sure)) if extrapolated else left
+
+
+def _variance_ratio(now: Trial, rung: Rung, accuracy: int) -> Floats:
+    """Of the estimate at that rung to the present one, for the same work."""
+    powers = np.array([budget.variance_power for budget in now.budgets])
+
+    def price(extrapolates: bool) -> Floats:
+        """The square of the sum of each run's weight times its scatter, as under the best allotment."""
+        scale = 2 if extrapolates else 4
+        weight = 1 / (scale**accuracy - 1)
+        return (1 + weight + weight * scale ** (-powers / 2)) ** 2
+
+    return 2.0 ** (powers * (now.rung.width - rung.width)) * price(rung.extrapolates) / price(now.rung.extrapolates)
