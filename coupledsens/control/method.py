@@ -27,7 +27,7 @@ SECONDS_PER_WORK = 5e-8
 DEFAULT_LIMIT = 60.0  # seconds
 USUAL_NEED = 3.0  # times the fewest replicates: a precision seldom costs less
 CLEARLY_CHEAPER = 2.0  # time steps must save this factor to be worth their error
-_SETTING_UP = 10.0  # the work of starting a path
+SHORT_PATH = 100_000  # jumps, which take a few milliseconds
 
 
 class Cost(NamedTuple):
@@ -39,15 +39,15 @@ class Cost(NamedTuple):
 def choose_method(runner: Runner, exact: Inquiry, stepped: Callable[[], Inquiry]) -> tuple[bool, str]:
     """Whether to take time steps, and why. `stepped` gives the same inquiry with its first time step."""
     limit = exact.goal.time_limit or DEFAULT_LIMIT
-    cost = _exact_cost(runner, exact, limit)
-    reason = f"exact paths would take {'at least' if cost.is_least else 'about'} {duration(cost.seconds)} on one core"
-    if cost.seconds <= limit:
-        return False, f"{reason}, within the limit of {duration(limit)}"
-    reason += f", more than the limit of {duration(limit)}"
     try:
-        inquiry = stepped()
+        cost = _exact_cost(runner, exact, stepped, limit)
+        inquiry = stepped() if cost.seconds > limit else None
     except InputError as error:
         return False, f"time steps cannot run: {error}"
+    reason = f"exact paths would take {'at least' if cost.is_least else 'about'} {duration(cost.seconds)} on one core"
+    if inquiry is None:
+        return False, f"{reason}, within the limit of {duration(limit)}"
+    reason += f", more than the limit of {duration(limit)}"
     steps, t_end = inquiry.questions[0].time_steps, inquiry.questions[0].experiment.numerics.t_end
     assert steps is not None
     if steps.is_ours and (unresolved := steps.unresolved(steps.first)):
@@ -57,30 +57,34 @@ def choose_method(runner: Runner, exact: Inquiry, stepped: Callable[[], Inquiry]
     return True, reason
 
 
-def _exact_cost(runner: Runner, inquiry: Inquiry, limit: float) -> Cost:
-    """From the propensities at the start; and unless those rule it out, from the run's own first rounds."""
+def _exact_cost(runner: Runner, inquiry: Inquiry, stepped: Callable[[], Inquiry], limit: float) -> Cost:
+    """From the work of one replicate; and with a precision, unless that rules it out, from the run's first rounds."""
     goal, first = inquiry.goal, inquiry.questions[0]
-    replicates = len(inquiry.questions) * (goal.replicates or USUAL_NEED * first.fewest)
-    seconds_per_jump = _work_per_turn(inquiry) * replicates * SECONDS_PER_WORK
-    if (jumps := _jumps_at_first(first.experiment)) * seconds_per_jump > limit:
-        return Cost(jumps * seconds_per_jump, bool(goal.precision), jumps * _work_per_turn(inquiry))
-    most = max(int(min(2 * limit / seconds_per_jump, first.experiment.numerics.max_jumps)), 1000)
-    bounded = first.experiment.with_numerics(max_jumps=most)
-    trial = inquiry._replace(questions=[replace(question, experiment=bounded) for question in inquiry.questions])
+    work = _work_if_short(runner, first)
+    if work is None:
+        steps = stepped().questions[0].time_steps
+        work = _work_per_turn(inquiry) * (steps.jumps if steps else math.inf)
+    seconds = SECONDS_PER_WORK * work * len(inquiry.questions) * (goal.replicates or USUAL_NEED * first.fewest)
+    if goal.precision and seconds <= limit:
+        return _from_first_rounds(runner, inquiry, limit)
+    return Cost(seconds, bool(goal.precision), work)
+
+
+def _work_if_short(runner: Runner, question: Question) -> float | None:
+    """Of a replicate, by running the first ones. None if paths are long, and better judged from a stepped scout."""
+    experiment = question.experiment
+    if _jumps_at_first(experiment) > SHORT_PATH:
+        return None
+    short = experiment.with_numerics(max_jumps=min(SHORT_PATH, experiment.numerics.max_jumps))
+    job = replace(question, experiment=short).main_job(question.start)
     try:
-        return _from_first_rounds(runner, trial, limit)
+        return float(runner.collect(job, job.full_batch, question.label)["work"].mean()) * _breadth(question)
     except TooManyJumps:
-        return Cost(most * seconds_per_jump, True, most * _work_per_turn(inquiry))
+        return None
 
 
 def _from_first_rounds(runner: Runner, inquiry: Inquiry, limit: float) -> Cost:
     """Until each question knows its need, or the work so far is too much already. The run itself reuses them."""
-    if replicates := inquiry.goal.replicates:
-        first = inquiry.questions[0]
-        job = first.main_job(first.start)
-        work = float(runner.collect(job, min(max(2, job.full_batch), replicates), first.label)["work"].mean())
-        work *= _breadth(first)
-        return Cost(SECONDS_PER_WORK * work * replicates * len(inquiry.questions), False, work)
     for searches in rounds(runner, inquiry):
         if not all(search.trials for search in searches):
             continue
@@ -109,10 +113,7 @@ def _breadth(question: Question) -> float:
 def _jumps_at_first(experiment: Experiment) -> float:
     """Of a path whose channels kept their first propensities. Reactions may burn out, so they are left to a trial."""
     system, parameters = experiment.system, experiment.model.parameters
-    values = system.complete(parameters) | dict(
-        zip(system.variables, initial_law(system, parameters).mean, strict=True)
-    )
-    rates = tabulate(
-        [reaction.propensity for reaction in system.reactions[len(own_reactions(system)) :]], values | {"t": 0.0}
-    )
-    return float(np.nansum(rates)) * experiment.numerics.t_end + _SETTING_UP
+    start = dict(zip(system.variables, initial_law(system, parameters).mean, strict=True))
+    transitions = [reaction.propensity for reaction in system.reactions[len(own_reactions(system)) :]]
+    rates = tabulate(transitions, system.complete(parameters) | start | {"t": 0.0})
+    return float(np.nansum(rates)) * experiment.numerics.t_end

@@ -74,7 +74,7 @@ class Question(ABC):
 
     @property
     def may_halve(self) -> bool:
-        return self.time_steps is not None and self.time_steps.may_halve
+        return self.time_steps is not None and self.time_steps.is_ours
 
     @property
     def has_rivals(self) -> bool:

@@ -8,33 +8,25 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ..errors import RunError
 from ..estimators.measurement import TimeCheck
-from ..estimators.smoothness import names_read
 from ..functionals import Functional
-from ..model.cable import AXIAL
-from ..model.dependence import influencing
-from ..model.evaluate import Floats, tabulate
+from ..model.evaluate import tabulate
 from ..model.expression import COMPARISONS, TIME, Expr, walk
-from ..model.initial import initial_law
 from ..model.intervals import enclose
-from ..model.parser import quoted
 from ..model.schema import SECONDS
 from ..model.system import System
 from ..model.timing import Timing, time_switches
-from ..replicates.experiment import Experiment, Purpose
-from ..replicates.job import parts_of
+from ..replicates.experiment import Experiment
 from ..replicates.runner import Runner
 from ..simulator.problem import Problem
 from ..simulator.stepping.lifetimes import STILL, Lifetimes, Rate, excess_noise
-
-Point = Mapping[str, float]
+from .scout import Point, Scout
 
 STEPS_IN_A_LIFE = 2  # of a molecule. A chain of reactions is then within about 4%
 STEPS_IN_A_GATE = 8  # of the fastest gate's lifetime, which sets how fast a spike rises; or in a radian
@@ -45,9 +37,7 @@ UNRESOLVED = 2.0  # a step of so many lifetimes, or so many times that wrong mea
 NEGLIGIBLE = 5e-3  # a predicted error; with less, a check's growth is that of second order
 MOST_PATH_WORK = 2e6  # lifetimes may lengthen a path to this, or to that of the usual step if it is more
 MOST_STEPS = 2**22
-SCOUT_STEP = 8.0  # times the step that is expected: it need only visit the right states
 MOST_SCOUTS = 3
-STATES = 1024  # at which lifetimes are read
 FEW_POINTS = 16  # of a curve, for the checks that go point by point
 
 
@@ -56,13 +46,13 @@ class TimeSteps:
     """A question's first time step, and what its lifetimes say of any step."""
 
     first: float
-    is_ours: bool
-    may_halve: bool
+    is_ours: bool  # so it may be halved, and the intervals answer for it
     reason: str  # for the user
-    lifetimes: Sequence[Lifetimes]
     rough: tuple[bool, ...]  # by output: it follows the peaks of a count, which steps miss by the root of their length
+    lifetimes: Sequence[Lifetimes] = ()
+    jumps: float = math.nan  # of an exact path
 
-    def distortion(self, step: float, memory_step: float | None = None) -> float:
+    def distortion(self, step: float, memory_step: float) -> float:
         channels = [max(own.of_channels(step, memory_step)) for own in self.lifetimes]
         return max([0.0, *channels, *(excess_noise(own.counts.value * step) for own in self.lifetimes)])
 
@@ -80,7 +70,7 @@ class TimeSteps:
         for own in self.lifetimes:
             if own.counts.value * step > UNRESOLVED:
                 return f"{own.counts.of} lives for {1 / own.counts.value:.2g}, much less than the time step, {step:g}"
-            if own.of_channels(step).mean > UNRESOLVED * WRONG_MEAN:
+            if own.of_channels(step, step).mean > UNRESOLVED * WRONG_MEAN:
                 return f"a channel cycles through its states much faster than the time step, {step:g}"
         return ""
 
@@ -96,24 +86,20 @@ def time_steps(
     few = [points[i] for i in np.unique(np.linspace(0, len(points) - 1, FEW_POINTS).round().astype(int))]
     if not experiment.method.in_lanes:
         first = given or stored or min(stable_time_step(experiment, point) for point in few)
-        return TimeSteps(first, not given, not given, "", (), rough)
-    scout = _Scout(runner, experiment, points)
+        return TimeSteps(first, not given, "", rough)
+    scout = Scout(runner, experiment, points)
     if given:
-        return TimeSteps(given, False, False, "", scout.at(SCOUT_STEP * given), rough)
-    longest = min(_resolving_inputs(experiment, point, scout.longest) for point in few)
-    lifetimes = scout.at_start()
-    step, reason = _first_step(scout, lifetimes, longest, is_bold)
+        return TimeSteps(given, False, "", rough, *scout.ahead_of(given))
+    longest, boldness = min(_resolving_inputs(experiment, point, scout.longest) for point in few), BOLDNESS**is_bold
+    step, reason = _first_step(experiment, scout, scout.at_start().lifetimes, longest, boldness)
     for _ in range(MOST_SCOUTS):
-        scouted, lifetimes = step, scout.at(SCOUT_STEP * step)
-        step, reason = _first_step(scout, lifetimes, longest, is_bold)
-        if step > scouted / SCOUT_STEP:  # so the states that it saw were those of a sensible path
+        expected, sighting = step, scout.ahead_of(step)
+        step, reason = _first_step(experiment, scout, sighting.lifetimes, longest, boldness)
+        if step > expected / 2:  # so the states that it saw were those of a sensible path
             break
-    found = TimeSteps(step, True, True, reason, lifetimes, rough)
-    return (
-        replace(found, first=stored, reason=reason * (stored == step))
-        if stored and not found.unresolved(stored)
-        else found
-    )
+    found = TimeSteps(step, True, reason, rough, *sighting)
+    keeps_stored = stored and stored != step and not found.unresolved(stored)
+    return replace(found, first=stored, reason="as in the checkpoint") if stored and keeps_stored else found
 
 
 def _is_rough(system: System, output: Functional) -> bool:
@@ -125,108 +111,41 @@ def _is_rough(system: System, output: Functional) -> bool:
 
 def _round_steps(longest: float) -> Iterator[float]:
     for exponent in itertools.count(math.ceil(math.log10(longest)), -1):
-        yield from (step for m in (10, 5, 2.5) if (step := float(f"{m}e{exponent - 1}")) <= longest * (1 + 1e-9))
+        steps = (float(f"{digits}e{exponent - 1}") for digits in (10, 8, 5, 4, 2.5, 2, 1.5))
+        yield from (step for step in steps if step <= longest * (1 + 1e-9))
 
 
-def _first_step(scout: _Scout, lifetimes: Sequence[Lifetimes], longest: float, is_bold: bool) -> tuple[float, str]:
-    """The longest round step that follows the spikes and resolves every lifetime that it can afford to."""
+def _first_step(
+    experiment: Experiment, scout: Scout, lifetimes: Sequence[Lifetimes], longest: float, boldness: float
+) -> tuple[float, str]:
+    """The longest round step that follows the flow, and that resolves the counts' lifetimes if that is affordable."""
     flows = {rate.of: rate for rate in sorted(rate for own in lifetimes for rate in own.flows.values())}
-    pace = max([flows.pop(scout.voltage, STILL), *(own.gates for own in lifetimes)]) if scout.may_fire else STILL
-    pace = max([pace, *(own.turning for own in lifetimes)])
-    bounds = [(longest, "")]
-    for rate, steps in ((pace, STEPS_IN_A_GATE), (max(flows.values(), default=STILL), STEPS_IN_A_LIFE)):
-        if rate.value:
-            step = max(1 / (steps * rate.value), scout.cell_step) * BOLDNESS**is_bold
-            bounds.append((step, "as is usual for spikes" if scout.cell_step * steps * rate.value > 1 else _from(rate)))
-    usual, reason = min(bounds)
-    least = min(max(scout.cheapest, 0.0), longest)
-    usual = next(_round_steps(max(usual, least if not scout.cell_step else 0.0)))
-    counts = max((own.counts for own in lifetimes), default=STILL)
-
-    def fault(step: float) -> str:
-        if STEPS_IN_A_LIFE * counts.value * step > 1 + 1e-9:
-            return _from(counts)
-        found = [own.of_channels(step) for own in lifetimes]
-        is_wrong = any(mean > WRONG_MEAN or noise > WRONG_NOISE for mean, noise in found)
-        return "from the lifetimes of the channels' states" * is_wrong
-
+    spiking = [flows.pop(scout.voltage, STILL), *(own.gates for own in lifetimes)] if scout.may_fire else []
+    pace, decay = max([*spiking, *(own.turning for own in lifetimes)]), max(flows.values(), default=STILL)
+    least, unit = experiment.numerics.t_end * scout.work_of_a_step / MOST_PATH_WORK, experiment.model.time_unit
+    floor, bounds = (CELL_STEP / SECONDS[unit], "as is usual for spikes") if unit and scout.is_cell else (least, ""), []
+    for rate, steps in ((pace, STEPS_IN_A_GATE), (decay, STEPS_IN_A_LIFE)):
+        bounds += [max(floor, (1 / (steps * rate.value), _from(rate)))] if rate.value else []
+    usual, reason = min([(longest, ""), *((boldness * step, why) for step, why in bounds)])
+    usual = next(_round_steps(usual))
     for step in itertools.takewhile(lambda step: step >= min(least, usual), _round_steps(usual)):
-        if not (found := fault(step)):
+        if not (fault := _too_long_for(lifetimes, step)):
             return step, reason
-        reason = found
+        reason = fault
     return usual, "though some lifetimes are shorter than any affordable step"
+
+
+def _too_long_for(lifetimes: Sequence[Lifetimes], step: float) -> str:
+    counts = max(own.counts for own in lifetimes)
+    if STEPS_IN_A_LIFE * counts.value * step > 1 + 1e-9:
+        return _from(counts)
+    errors = (own.of_channels(step, step) for own in lifetimes)
+    is_wrong = any(mean > WRONG_MEAN or noise > WRONG_NOISE for mean, noise in errors)
+    return "from the lifetimes of the channels' states" * is_wrong
 
 
 def _from(rate: Rate) -> str:
     return f"from the lifetime of {rate.of}, {1 / rate.value:.2g}"
-
-
-class _Scout:
-    """A rough path at each point, which shows the states at which to read the lifetimes."""
-
-    def __init__(self, runner: Runner, experiment: Experiment, points: Sequence[Point]) -> None:
-        system, numerics, unit = experiment.system, experiment.numerics, experiment.model.time_unit
-        self._runner, self._points, self.longest = runner, points, numerics.t_end / experiment.method.fewest_steps
-        self._experiment = replace(experiment, outputs=(), seed=0).with_numerics(burn_in=0.0)
-        self._read = {label for output in experiment.outputs for label in names_read(experiment, output)}
-        spiking = numerics.spike_variable and (system.resolve(quoted(numerics.spike_variable)).name or "")
-        self.voltage = spiking.partition("@")[0] if spiking in system.derivatives and spiking else ""
-        self.may_fire = bool(self.voltage and (system.channels or any(f.uses_spikes for f in experiment.outputs)))
-        self.cell_step = (
-            CELL_STEP / SECONDS[unit] if unit and self.voltage and (system.channels or system.cable) else 0.0
-        )
-        problem = parts_of(self._job(self.longest, points[:1]))[0].engine
-        self.cheapest = numerics.t_end * problem.iteration_cost / MOST_PATH_WORK
-        even = np.linspace(0, numerics.t_end, int(np.clip(STATES // len(points), 8, 128)))
-        self._times = np.union1d(even, problem.problem.middles[: len(even)])  # so that no pulse is missed
-
-    def _job(self, step: float, points: Sequence[Point], **more: Any) -> Any:
-        scouting = self._experiment.with_numerics(time_step=min(step, self.longest))
-        return scouting.job(points, scouting.single_path, Purpose.TIME_STEP, **more)
-
-    def at_start(self) -> list[Lifetimes]:
-        system = self._experiment.system
-        start = initial_law(system, self._experiment.model.parameters).mean
-        return self._lifetimes(np.broadcast_to(start, (len(self._points), len(self._times), len(start))))
-
-    def at(self, step: float) -> list[Lifetimes]:
-        """A scout that fails is tried at a shorter step, and a fault of the model's own is left to the run."""
-        for shorter in (step, step / SCOUT_STEP):
-            try:
-                job = self._job(shorter, self._points, recorded=1, times=self._times)
-                return self._lifetimes(self._runner.collect(job, 1, "choosing the time step")["trajectories"][0])
-            except RunError:
-                continue
-        return self.at_start()
-
-    def _lifetimes(self, states: Floats) -> list[Lifetimes]:
-        """`states` are by point, time and variable. Each kind of compartment meets the voltages of the soma."""
-        experiment, system = self._experiment, self._experiment.system
-        parameters, (points, times, _) = experiment.model.parameters, states.shape
-        values: dict[str, Any] = {**parameters, "t": np.tile(self._times, points)}
-        for label in self._points[0]:
-            values[label] = np.repeat([point.get(label, parameters[label]) for point in self._points], times)
-        seen = dict(zip(system.variables, states.reshape(points * times, -1).T, strict=True))
-        if self.may_fire and self.voltage in seen:  # where a spike passes, whether or not the scout fired
-            seen[self.voltage] = np.where(
-                np.arange(points * times) % 8 == 7, experiment.spike_levels[0], seen[self.voltage]
-            )
-        if not system.cable:
-            return [Lifetimes(system, values | seen, self._read, influencing(system, self._read))]
-        cable, found = system.cable, []
-        measures = cable.measures(parameters)[0]
-        for index, kind in enumerate(cable.kinds):
-            own = np.flatnonzero(cable.kind_of == index)
-            local = {AXIAL: 0.0} | {
-                label: measure[own[measures["area"][own].argmin()]] for label, measure in measures.items()
-            }
-            start = dict(zip(kind.variables, initial_law(kind, {**parameters, **local}).mean, strict=True))
-            state = {label: np.full(points * times, value) for label, value in start.items()}
-            state |= {label: seen[label] for label in kind.derivatives if label in seen}
-            found.append(
-                Lifetimes(kind, values | local | state, {name.partition("@")[0] for name in self._read}, kind.variables)
-            )
-        return found
 
 
 def stable_time_step(experiment: Experiment, point: Point) -> float:

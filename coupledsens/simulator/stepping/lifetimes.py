@@ -7,6 +7,7 @@ at a longer step cannot see the latter, since it is wrong in the same way.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Collection, Mapping
@@ -75,6 +76,7 @@ class Lifetimes:
                 weights[: len(readers), i] = table[0] * table[1:] ** 2
                 weights[len(readers) + i, i] = bool(set(channel.states) & set(read))
         self._weights = weights[weights.any(axis=(1, 2))]  # by reader, channel and state
+        self.of_channels = functools.cache(self._of_channels)
 
     def _table(self, formulas: Any, values: Mapping[str, Any] | None = None) -> Floats:
         return np.nan_to_num(tabulate(formulas, values or self._values, self._shape), posinf=0.0, neginf=0.0)
@@ -109,11 +111,11 @@ class Lifetimes:
         count = int(np.clip(_MOST_WORK / size**3, 2, _MOST_STATES))
         return order[np.unique(np.linspace(0, len(order) - 1, count).round().astype(int))]
 
-    def of_channels(self, step: float, memory_step: float | None = None) -> Distortion:
+    def _of_channels(self, step: float, memory_step: float) -> Distortion:
         """The worst error in an open share; and in the noise that any one equation gets from all its channels."""
         if not self._channels:
             return Distortion(0.0, 0.0)
-        forgetting = 1 / (_MEMORY * (memory_step or step))
+        forgetting = 1 / (_MEMORY * memory_step)
         found = np.array([_moments(channel, rates, step, forgetting) for channel, rates in self._channels])
         (shares, stepped_shares), (noises, stepped_noises) = found.transpose(1, 2, 0, 3)
         usual = np.maximum(shares, _FAINT * shares.max(axis=1, keepdims=True)) + 1e-300
