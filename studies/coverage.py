@@ -12,7 +12,7 @@ import coupledsens as cs
 
 from .common import markdown, recorded_warnings
 
-FIRST_SEED = 1000  # none of these was used to tune the pilot
+FIRST_SEED = 20_000  # none of these was used while the rules were set
 
 
 class Case(NamedTuple):
@@ -22,12 +22,18 @@ class Case(NamedTuple):
     run: partial
     column: str = "estimate"
     parameter: str | None = None  # whose row of a ranking
+    row: int = 0
 
 
 def protein(gamma_m, k_m=2.0, k_p=10.0, gamma_p=1.0, t=30.0):
     """The mean of P in `gene-expression`."""
     transient = (math.exp(-gamma_m * t) - math.exp(-gamma_p * t)) / (gamma_p - gamma_m)
     return k_m * k_p / gamma_m * ((1 - math.exp(-gamma_p * t)) / gamma_p - transient)
+
+
+def population(death):
+    """The mean of X in `birth-death`."""
+    return 10 / death * (1 - math.exp(-50 * death))
 
 
 def slope(function, x, h=1e-5):
@@ -46,30 +52,56 @@ def near_threshold():
 def other_derivatives():
     """The Morris-Lecar values solve the master equation; `cs.density` gives them too."""
     planar = partial(cs.sensitivity, "morris-lecar-planar", parameters="I_app", burn_in=600, t_end=2600)
-    gene = partial(cs.sensitivity, "gene-expression", "final(P)", "gamma_m")
+    expression = partial(cs.sensitivity, "gene-expression", "final(P)", "gamma_m")
     death = partial(cs.sensitivity, "birth-death", "final(X)", "death")
-    population = slope(lambda death: 10 / death * (1 - math.exp(-50 * death)), 0.1)
     curvature = slope(lambda x: slope(protein, x, 1e-4), 0.25, 1e-4)
     yield Case("planar, ISI variance, to 15%", -50.55, 100, partial(planar, "stationary_isi_variance", precision="15%"))
     aligned = partial(planar, "stationary_firing_rate", coupler="aligned", precision="10%")
     yield Case("planar, stationary rate, aligned, to 10%", 0.12038, 100, aligned)
-    yield Case("the same, stepped", 0.12038, 100, partial(aligned, method="stepped"))
-    yield Case("gene-expression, final P in gamma_m, to 1%", slope(protein, 0.25), 200, partial(gene, precision="1%"))
-    yield Case("the same, second derivative, to 5%", curvature, 100, partial(gene, precision="5%", order=2))
-    yield Case("birth-death, final X in death, to 0.2%", population, 200, partial(death, precision="0.2%"))
-    yield Case("the same, stepped, to 2%", population, 100, partial(death, precision="2%", method="stepped"))
+    yield Case(
+        "gene-expression, final P in gamma_m, to 1%", slope(protein, 0.25), 200, partial(expression, precision="1%")
+    )
+    yield Case("the same, second derivative, to 5%", curvature, 100, partial(expression, precision="5%", order=2))
+    yield Case("birth-death, final X in death, to 0.2%", slope(population, 0.1), 200, partial(death, precision="0.2%"))
+    ranking = partial(cs.sensitivity, "gene-expression", "final(P)", "all", precision="5%")
+    yield Case("gene-expression, a ranking to 5%: gamma_m", slope(protein, 0.25), 200, ranking, parameter="gamma_m")
 
 
-def rankings():
-    """With `--parameter all`."""
-    gene = partial(cs.sensitivity, "gene-expression", "final(P)", "all", precision="5%")
-    yield Case("gene-expression, final P in gamma_m, to 5%", slope(protein, 0.25), 200, gene, parameter="gamma_m")
-    outputs = ["stationary_firing_rate"]
-    cell = partial(cs.sensitivity, "morris-lecar-planar", outputs, "all", burn_in=600, t_end=2600, precision="10%")
-    table = cs.density("morris-lecar-planar", "firing_rate", ["I_app", "g_L"]).table
-    for label, truth in zip(("I_app", "g_L"), table.value.iloc[-2:], strict=True):
-        stepped = partial(cell, method="stepped")
-        yield Case(f"planar, stationary rate in `{label}`, stepped, to 10%", truth, 100, stepped, parameter=label)
+def gene(k=2.0, d=2.0, p=10.0, g=0.2):
+    """Messengers are made at k and lost at d; each makes protein at p, which is lost at g."""
+    rates = {"-> M": "k", "M ->": "d", "M -> M + P": "p", "P ->": "g"}
+    reactions = [{"equation": equation, "rate_constant": rate} for equation, rate in rates.items()]
+    return cs.Model(parameters={"k": k, "d": d, "p": p, "g": g}, species={"M": 0, "P": 0}, reactions=reactions)
+
+
+def protein_variance(k=2.0, d=2.0, p=10.0, g=0.2):
+    """Of that gene, once it is stationary."""
+    return k * p / (d * g) * (1 + p / (d + g))
+
+
+def stepped_cases():
+    """Against closed forms and the master equation."""
+    window, seeds = {"t_end": 60, "method": "stepped"}, 400
+    means, slopes = partial(cs.simulate, gene(), record=0, **window), partial(cs.sensitivity, gene(), **window)
+    yield Case("gene, mean, to 2%", 50, seeds, partial(means, "final(P)", precision="2%"), "mean")
+    spread = partial(means, "variance(final(P))")
+    yield Case("gene, variance, to 5%", protein_variance(), seeds, partial(spread, precision="5%"), "mean")
+    yield Case("the same, 1,000 paths", protein_variance(), seeds, partial(spread, replicates=1000), "mean")
+    truth, run = slope(lambda p: protein_variance(p=p), 10), partial(slopes, "variance(final(P))", "p", precision="10%")
+    yield Case("gene, slope of the variance in p, to 10%", truth, seeds, run)
+    ranking = partial(slopes, "final(P)", "all", precision="5%")
+    yield Case("gene, a ranking of the mean to 5%: d", -25, seeds, ranking, parameter="d")
+    curve = partial(cs.scan, gene(), "fano(final(P))", {"d": "0.5:8:3:log"}, precision="5%", **window)
+    yield Case("gene, a scan of the Fano factor to 5%: d = 8", 1 + 10 / 8.2, seeds, curve, "mean", row=-1)
+    death = partial(cs.sensitivity, "birth-death", "final(X)", "death", precision="2%", method="stepped")
+    yield Case("birth-death, slope in death, to 2%", slope(population, 0.1), seeds, death)
+    window = {"burn_in": 600, "t_end": 2600, "method": "stepped"}
+    means = partial(cs.simulate, "morris-lecar-planar", record=0, **window)
+    yield Case("planar, stationary rate, 100 paths", 10.8106, seeds, partial(means, "stationary_firing_rate"), "mean")
+    spread = partial(means, "stationary_isi_variance", precision="10%")
+    yield Case("planar, stationary ISI variance, to 10%", 891.82, seeds, spread, "mean")
+    rate = partial(cs.sensitivity, "morris-lecar-planar", "stationary_firing_rate", "I_app", precision="10%", **window)
+    yield Case("planar, slope of that rate in `I_app`, to 10%", 0.12038, seeds, rate)
 
 
 def other_questions():
@@ -82,7 +114,7 @@ def other_questions():
         ("fano(final(X))", 1),
         ("probability(first_time(X >= 1) < 0.005)", 1 - math.exp(-0.03)),
     ):
-        yield Case(f"`{output}`, 400 paths", truth, 400, partial(mean, output), "mean")
+        yield Case(f"`{output}`, 400 paths", truth, 1600, partial(mean, output), "mean")
     curve = partial(cs.scan, count, "final(X)", {"a": "1:3:5"}, t_end=5, precision="2%")
     yield Case("`scan`, its first point, to 2%", 15, 200, curve, "mean")
     ranges = {"a": (1, 3), "b": (2, 4)}
@@ -100,10 +132,11 @@ def outcome(case, seed):
     with recorded_warnings():
         result = case.run(seed=seed, jobs=1)
     table = result.table[result.table.parameter == case.parameter] if case.parameter else result.table
-    row, prefix = table.iloc[0], "ci" if case.column in ("estimate", "mean") else case.column
+    row, prefix = table.iloc[case.row], "ci" if case.column in ("estimate", "mean") else case.column
     low, high = row[f"{prefix}_low"], row[f"{prefix}_high"]
-    error = (row[case.column] - case.truth) / ((high - low) / 3.92)
-    return low <= case.truth <= high, error, bool(result.warnings)
+    error = row[case.column] - case.truth
+    reach = row[case.column] - low if error > 0 else high - row[case.column]  # towards the truth
+    return low <= case.truth <= high, 1.96 * error / reach, bool(result.warnings)
 
 
 def summary(label, truth, outcomes):
@@ -130,30 +163,31 @@ def table(cases, quick, pooled=False):
     return markdown([*header, "Runs with a warning"], rows)
 
 
+SECTIONS = {
+    "Time steps": (
+        "`--method stepped`, with the time step left to the package. The gene is made at 2 and lives for 0.5; its\n"
+        "protein is made at 10 and lives for 5. Planar is `morris-lecar-planar` over 2,000 ms after a burn-in.",
+        partial(table, pooled=True),
+        stepped_cases,
+    ),
+    "Near the threshold of firing": (
+        "The derivative of the firing rate of `morris-lecar-planar` in `I_app`, by exact paths. All rows use the same\n"
+        "seeds, so their errors are not quite independent.",
+        partial(table, pooled=True),
+        near_threshold,
+    ),
+    "Other derivatives": ("By exact paths.", table, other_derivatives),
+    "Other questions": ("On Poisson counts and two-state channels, by exact paths.", table, other_questions),
+}
+INTRODUCTION = """# Coverage of the intervals
+
+Each case is run from many seeds, and its 95% interval is set against a closed form or the master equation. Where a
+precision is named, nothing else was given, apart from any method or coupling. An error is counted in standard errors of
+its own side of the interval, so its mean is near 0 if an interval misses as often above as below. Written by
+`python -m studies coverage`.
+"""
+
+
 def main(folder, quick):
-    (folder / "coverage.md").write_text(f"""# Coverage of the intervals
-
-Each case is run from many seeds, and its 95% interval is set against an exact answer. Where a precision is named,
-nothing else was given, apart from any method or coupling in the case's name. Written by `python -m studies coverage`.
-
-## Near the threshold of firing
-
-The derivative of the firing rate of `morris-lecar-planar` in `I_app`, over 2,000 ms after a burn-in. The true values
-solve the master equation. All rows use the same seeds, so their errors are not quite independent.
-
-{table(near_threshold(), quick, pooled=True)}
-
-## Other derivatives
-
-{table(other_derivatives(), quick)}
-
-## Rankings
-
-Every parameter is estimated, and one row is checked.
-
-{table(rankings(), quick)}
-
-## Other questions
-
-{table(other_questions(), quick)}
-""")
+    parts = [f"## {title}\n\n{words}\n\n{make(cases(), quick)}\n" for title, (words, make, cases) in SECTIONS.items()]
+    (folder / "coverage.md").write_text("\n".join([INTRODUCTION, *parts]))

@@ -94,7 +94,7 @@ def sensitivity(
         spread: How far parameters are in doubt, for the column `effect`: a mapping from names to a number or "20%",
             or one for all. The default is 10%; for a potential, 2 mV; for a temperature, 1 degree.
         control_variates: By default they are used where no coupler is named and they pay.
-        extrapolate: Remove the leading bias with a run at twice the step. An automatic step does so where that pays.
+        extrapolate: Remove the leading bias with a run at twice the step. An automatic step removes it in any case.
         bias_check: False skips that run where it would only feed a warning.
         simultaneous: Widen the intervals so that all of them hold together (Bonferroni).
         {shared}
@@ -173,7 +173,7 @@ def _refuse_unsettled(finished: Sequence[Measurement]) -> None:
     """With no noise to blame, a step that never becomes narrow enough shows that there is no derivative."""
     for one in (one for one in finished if one.experiment.deterministic and one.design.chose_step):
         if one.ending.stop is not Stop.TIME_LIMIT and any(
-            one.is_spoilt(output) or one.step_error(output).size > max(target, 2 * one.budget(output).resolution)
+            one.is_spoilt(output) or one.step_error(output).size > max(target, 2 * one.allowances[output].resolution)
             for output, target in enumerate(one.ending.targets)
         ):
             raise RunError(

@@ -153,7 +153,7 @@ def _rows(session: Session, indices: Indices, output: int, stop: Stop, run: Row)
                 "cpu_seconds": float(samples["cpu_seconds"].sum()),
                 "engine": run["engine"],
                 "time_step": experiment.numerics.time_step or math.nan,
-                "time_step_error": error.value,
+                "time_step_error": error.signed,
                 "time_step_std_error": error.std_error,
                 "approximate": experiment.method.approximate,
                 "flags": ", ".join(findings),

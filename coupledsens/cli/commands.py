@@ -152,9 +152,7 @@ def simulate(**options: Any) -> None:
 @shared.OUTPUTS
 @shared.DIFFERENCES
 @shared.COUPLING
-@shared.switch(
-    "extrapolate", "Remove the leading bias with a run at twice the step. [where it pays, if the step is automatic]"
-)
+@shared.switch("extrapolate", "Remove the leading bias with a run at twice the step. [if the step is automatic]")
 @click.option("--simultaneous", is_flag=True, help="Widen the intervals so that they all hold together.")
 @shared.SAMPLING
 @shared.FILES

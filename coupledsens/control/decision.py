@@ -14,8 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ..estimators.budget import DEFAULT_ACCURACY, SURE, Budget
-from ..estimators.measurement import left_by_extrapolation
+from ..estimators.budget import DEFAULT_ACCURACY, KEPT, SURE, Budget, Error, doubt_in, left_by_extrapolation
 from ..model.evaluate import Floats
 
 MARGIN = 1.3  # a move must save this factor, since forecasts are no better than that
@@ -38,7 +37,7 @@ class Rung(NamedTuple):
     """The settings of a run, on ladders of powers of two."""
 
     width: int = 0  # the difference's step is its first one times two to this
-    extrapolates: bool = False
+    with_double: bool = False  # the bias is taken out by a run at twice the step, and not only by one at four times
     halvings: int = 0  # of the time step
     attempt: int = 0  # each move takes fresh streams, so that no run is chosen for its own luck
     checks_closely: bool = False  # a given time step is set beside half of itself, as four times broke down
@@ -98,6 +97,8 @@ def decide(trials: Sequence[Trial], targets: Floats, limits: Limits, allows: Cal
         return len(trials) <= MOST_MOVES and rung.halvings <= MOST_HALVINGS and not barred and allows(rung)
 
     def move(rung: Rung, work: float, shortfall: float = math.nan) -> Choice:
+        if _keeps_main_run(trials, rung):
+            return Choice(rung, now.count, work, shortfall)
         fresh = rung._replace(attempt=max(trial.rung.attempt for trial in trials) + 1)
         return Choice(fresh, min(limits.fewest, _affordable(_work_at(now, rung), limits)), work, shortfall)
 
@@ -140,8 +141,14 @@ def decide_time_step(now: Trial, limits: Limits, allows: Callable[[Rung], bool])
 
 def _neighbours(rung: Rung) -> list[Rung]:
     moves = itertools.product(range(-REACH, REACH + 1), (False, True), range(REACH + 1))
-    rungs = (rung._replace(width=rung.width + w, extrapolates=e, halvings=rung.halvings + h) for w, e, h in moves)
+    rungs = (rung._replace(width=rung.width + w, with_double=e, halvings=rung.halvings + h) for w, e, h in moves)
     return [other for other in rungs if other != rung]
+
+
+def _keeps_main_run(trials: Sequence[Trial], rung: Rung) -> bool:
+    """A change of the checks alone needs no fresh streams."""
+    now = trials[-1].rung
+    return rung == now or (rung._replace(with_double=now.with_double) == now and rung not in (t.rung for t in trials))
 
 
 def _is_better(other: _Forecast, stay: _Forecast) -> bool:
@@ -167,62 +174,64 @@ def _next_count(count: int, needed: int, limits: Limits) -> int:
 
 
 def _forecast(trials: Sequence[Trial], rung: Rung, targets: Floats, limits: Limits) -> _Forecast:
-    """A squared total is a part that no sampling reduces, plus one that goes as one over the replicates."""
-    now, work = trials[-1], _work_at(trials[-1], rung)
+    """With n replicates a squared total is lasting + spread / n + unseen / n^2."""
+    now, work, widening = trials[-1], _work_at(trials[-1], rung), 2.0 ** (rung.width - trials[-1].rung.width)
     lasting, lasting_now = (_lasting(trials, own, limits.accuracy) for own in (rung, now.rung))
-    totals = np.array([budget.total for budget in now.budgets])
-    spread = np.maximum(totals**2 - lasting_now, 0.0) * now.count * _variance_ratio(now, rung, limits.accuracy)
+    totals, unseen = np.array([(budget.total, budget.unseen) for budget in now.budgets]).T
+    spread = np.maximum(totals**2 - lasting_now - unseen**2, 0.0) * now.count
+    terms = lasting, spread * _variance_ratio(now, rung, limits.accuracy), (unseen * now.count / widening) ** 2
     known = np.isfinite(totals) & (totals > 0) & (targets < math.inf)
-    lasting, spread, targets = lasting[known], spread[known], np.maximum(targets[known], 1e-6 * totals[known])
-    needed = (spread / np.maximum(targets**2 - lasting, LEAST_ROOM * lasting)).max(initial=0.0)
-    done, most = now.count * (rung == now.rung), _affordable(work, limits)
+    lasting, spread, unseen, targets = (own[known] for own in (*terms, np.maximum(targets, 1e-6 * totals)))
+    room = np.maximum(targets**2 - lasting, LEAST_ROOM * lasting)
+    needed = ((spread + np.sqrt(spread**2 + 4 * room * unseen)) / (2 * room)).max(initial=0.0)
+    done, most = now.count * _keeps_main_run(trials, rung), _affordable(work, limits)
     count = max(math.ceil(min(max(needed * (1 - 1e-9), limits.fewest), most)), done)
     if done and most < LEAST_GROWTH * done:
         count = done
-    shortfall = np.sqrt((lasting + spread / count) / targets**2).max(initial=0.0)
-    if not done and count < min(limits.fewest, now.count):
+    shortfall = np.sqrt((lasting + spread / count + unseen / count**2) / targets**2).max(initial=0.0)
+    if count < min(limits.fewest, now.count):
         shortfall = math.inf
-    distance = abs(rung.width - now.rung.width) + rung.halvings + (rung.extrapolates != now.rung.extrapolates)
+    distance = abs(rung.width - now.rung.width) + rung.halvings + (rung.with_double != now.rung.with_double)
     return _Forecast(max(round(float(shortfall), 6), 1.0), (count - done) * work, distance, rung, count)
 
 
 def _lasting(trials: Sequence[Trial], rung: Rung, accuracy: int) -> Floats:
     """For each number, the sum of the squares of the systematic errors to expect at that rung."""
-    now, power, sure, found = trials[-1], accuracy * (1 + rung.extrapolates), trials[-1].sureness, []
+    now, sure, found = trials[-1], trials[-1].sureness, []
+    alike = [t for t in trials if t.rung.with_double == rung.with_double and t.rung.width <= rung.width]
+    growth = 2.0 ** (accuracy * (1 + rung.with_double))  # of the error, at each doubling of the step
     for i, budget in enumerate(now.budgets):
-        step = 0.0
-        if rung[:2] != now.rung[:2]:
-            step = _expected_error(budget, now.rung.extrapolates, rung.extrapolates, sure)
-            step *= 2.0 ** (power * (rung.width - now.rung.width))
-        for trial in trials:  # what was seen at a step holds at every wider one
-            if trial.rung.extrapolates == rung.extrapolates and trial.rung.width <= rung.width:
-                step = max(step, trial.budgets[i].step.surely(sure) * 2.0 ** (power * (rung.width - trial.rung.width)))
-        time_step = budget.time_step.surely(sure) / budget.time_growth ** ((rung.halvings - now.rung.halvings) / 2)
+        seen = [trial.budgets[i].step.surely(sure, growth ** (rung.width - trial.rung.width)) for trial in alike]
+        step = max([*seen, 0.0 if rung[:2] == now.rung[:2] else _expected_error(budget, now, rung, accuracy)])
+        time_step = budget.time_step.surely(sure, budget.time_growth ** ((now.rung.halvings - rung.halvings) / 2))
         found.append(step**2 + time_step**2 + budget.resolution**2)
     return np.array(found)
 
 
-def _expected_error(budget: Budget, extrapolated: bool, extrapolates: bool, sure: float) -> float:
-    """At the present step: what is usual, as far as the measurement allows it."""
+def _expected_error(budget: Budget, now: Trial, rung: Rung, accuracy: int) -> float:
+    """What another rung would keep of the bias. An error is taken to be the usual one, as far as the trial allows."""
 
-    def within(usual: float, value: float, std_error: float, least: float) -> float:
-        return usual if math.isnan(value + std_error) else min(max(usual, least), abs(value) + std_error)
+    def within(usual: float, measured: Error) -> float:
+        least, most = measured._replace(doubt=0.0).surely(now.sureness), abs(measured.value) + measured.std_error
+        return usual if math.isnan(most) else min(max(usual, least), most)
 
-    bias = within(budget.usual_bias, *budget.bias, budget.bias.surely(sure))
-    if not extrapolates:
-        return bias
-    left = left_by_extrapolation(bias, max(abs(budget.estimate), budget.total))
-    return within(left, *budget.step, budget.step.surely(sure)) if extrapolated else left
+    size, factor = max(abs(budget.estimate), budget.total), 2.0 ** (accuracy * (rung.width - now.rung.width))
+    bias, leverage = within(budget.usual_bias, budget.bias), 4**accuracy - 1
+    if not rung.with_double:
+        return KEPT * factor * bias + doubt_in(leverage * factor * bias, size)
+    left = left_by_extrapolation(bias, size)
+    left = factor**2 * (within(left, budget.step) if now.rung.with_double else left)
+    return left + doubt_in(leverage * left, size)
 
 
 def _variance_ratio(now: Trial, rung: Rung, accuracy: int) -> Floats:
     """Of the estimate at that rung to the present one, for the same work."""
     powers = np.array([budget.variance_power for budget in now.budgets])
 
-    def price(extrapolates: bool) -> Floats:
+    def price(with_double: bool) -> Floats:
         """The square of the sum of each run's weight times its scatter, as under the best allotment."""
-        scale = 2 if extrapolates else 4
+        scale = 2 if with_double else 4
         weight = 1 / (scale**accuracy - 1)
         return (1 + weight + weight * scale ** (-powers / 2)) ** 2
 
-    return 2.0 ** (powers * (now.rung.width - rung.width)) * price(rung.extrapolates) / price(now.rung.extrapolates)
+    return 2.0 ** (powers * (now.rung.width - rung.width)) * price(rung.with_double) / price(now.rung.with_double)

@@ -12,13 +12,14 @@ from ..replicates.runner import Runner
 
 LONG = 60.0  # seconds: a wait worth a word
 SETTLED = 1.5  # seconds of simulation before its speed is believed
+OVER = 0.25  # of a time limit: a run that needs no more than this beyond it ends near enough to its target
 NEWS = 3.0  # a forecast is given again if it has grown by this factor
 
 
 def duration(seconds: float) -> str:
     for size, unit in ((86400 * 365, "years"), (86400, "days"), (3600, "hours"), (60, "minutes")):
         if seconds >= 1.5 * size:
-            return f"{float(f'{seconds / size:.2g}'):,.0f} {unit}"
+            return f"{float(f'{seconds / size:.2g}'):,g} {unit}"
     return f"{float(f'{seconds:.2g}'):g} s"
 
 
@@ -67,7 +68,7 @@ class Forecast:
         pace, left = runner.pace.seconds / runner.pace.length, self._deadline - time.monotonic()
         expected = max(ahead.length * pace / runner.workers, ahead.unbegun * ahead.first_round * pace)
         wait = f"{'about' if ahead.is_known else 'at least'} {duration(expected)}"
-        if self._limit and expected > max(left, NEWS * self._said) and left > SETTLED:
+        if self._limit and expected > max(left + OVER * self._limit, NEWS * self._said) and left > SETTLED:
             buys = limit_buys(ahead, pace, runner.workers, self._limit - left, left, self._has_precision)
             words = f"This needs {wait}. The time limit of {duration(self._limit)} will buy {buys}."
         elif left > expected > max(LONG, NEWS * self._said):

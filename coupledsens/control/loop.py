@@ -208,7 +208,7 @@ def _read(goal: Goal, search: Search, found: Found) -> Search:
     rung, count = search.choice.rung, len(found[MAIN] or ())
     answer, budgets = search.question.read(rung, goal, found)
     work = sum(samples["work"].sum() for name, samples in found.items() if samples and name != MIDDLE)
-    earlier = (trial for trial in search.trials if trial.rung.attempt != rung.attempt)
+    earlier = (trial for trial in search.trials if trial.rung._replace(checks_closely=rung.checks_closely) != rung)
     return replace(search, trials=(*earlier, Trial(rung, count, float(work / count), tuple(budgets), answer)))
 
 
@@ -251,5 +251,8 @@ def _ahead(goal: Goal, searches: Sequence[Search]) -> Ahead:
         else:
             rung, replicates = choice.rung, goal.replicates or question.fewest
         length += question.main_job(rung).length * breadth * replicates
-    is_known = not goal.precision or not any(math.isnan(search.choice.shortfall) for search in searches)
+    is_known = not goal.precision or all(
+        any(trial.count >= min(search.question.fewest, goal.replicates or math.inf) for trial in search.trials)
+        for search in searches
+    )
     return Ahead(max(length, first_round * unbegun), is_known, len(searches), unbegun, first_round)

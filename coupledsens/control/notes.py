@@ -32,5 +32,4 @@ def _step_note(question: Estimates, search: Search) -> str:
         why = "that reaches the precision for the least work"
     else:
         why = "a wider one would save little"
-    bias = "its bias is removed by extrapolation" if rung.extrapolates else "the interval allows for its bias"
-    return f"the step is {' and '.join(steps)}, as {why}; {bias}"
+    return f"the step is {' and '.join(steps)}, as {why}; its bias is removed by extrapolation"

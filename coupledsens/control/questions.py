@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from ..couplers import Coupler
+from ..estimators.assessment import budget_of
 from ..estimators.budget import Budget
 from ..estimators.goal import Ending, Goal
 from ..estimators.measurement import Design, Measurement, TimeCheck, measured
@@ -139,7 +140,6 @@ class Estimates(Question):
     controls: ControlWeights = NO_CONTROLS
     points: Sequence[Point] = ({},)
     chooses_step: bool = False
-    must_extrapolate: bool = False
     checks_bias: bool = False  # of a step that is not ours to choose
     rivals: Sequence[Coupler] = ()  # to race, if that can pay
     tries_controls: bool = False
@@ -195,7 +195,7 @@ class Estimates(Question):
         return self._may_be(rung)
 
     def _may_be(self, rung: Rung) -> bool:
-        return rung.extrapolates or (not self.must_extrapolate and self.has_room(rung.width, 4))
+        return rung.with_double or self.has_room(rung.width, 4)
 
     def _may_widen_to(self, width: int) -> bool:
         for there, stencil in zip(self._experiments, self.stencils_at(width), strict=True):
@@ -223,12 +223,12 @@ class Estimates(Question):
         def wider(run: str, share: float, fewest: int) -> Run:
             return Run(self.job(rung, Purpose.WIDE_STEP, SCALES[run]), share, fewest, may_fail=self.chooses_step)
 
-        if rung.extrapolates:  # its weight is 2^-p of the main run's, and its scatter a little less
+        if rung.with_double:  # its weight is 2^-p of the main run's, and its scatter a little less
             runs[WIDE] = wider(WIDE, 0.8 / 2**self.accuracy, max(fewest, 2 * FEWEST_IN_CHECK))
         elif self.checks_bias and not self.chooses_step:
             runs[WIDE] = wider(WIDE, 0.1, FEWEST_WITH_CONTROLS)
         if self.chooses_step and self.has_room(rung.width, 4):
-            runs[WIDEST] = wider(WIDEST, check_share(plain * 2 ** (self.accuracy * rung.extrapolates)), fewest)
+            runs[WIDEST] = wider(WIDEST, check_share(plain * 2 ** (self.accuracy * rung.with_double)), fewest)
         if self.chooses_step:  # every parameter of a ranking shares this one
             middle = self._stepping(rung).job(self.points, self.experiment.single_path, Purpose.PILOT, group=1)
             runs[MIDDLE] = Run(middle, 0.0, IN_MIDDLE)
@@ -245,12 +245,12 @@ class Estimates(Question):
                 stencil,
                 self.coupler,
                 self.controls,
-                rung.extrapolates,
+                rung.with_double,
                 self.chooses_step,
                 check,
             )
             members.append(measured(design, goal, own, parts[i * len(parts) // count]))
-        return members, [member.budget(output) for member in members for output in range(len(member.readings))]
+        return members, [budget_of(member, output) for member in members for output in range(len(member.readings))]
 
     def ended(self, answer: list[Measurement], ending: Ending) -> list[Measurement]:
         size = len(self.experiment.outputs)

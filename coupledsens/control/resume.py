@@ -23,7 +23,7 @@ def resumed(runner: Runner, question: Question, stored: Sequence[StoredJob]) -> 
     for job in sorted(mains, key=lambda job: (job.labels[2], job.replicates), reverse=True):
         for variant in _variants(runner, question, job):
             for halvings in range(MOST_HALVINGS * question.may_halve + 1):
-                rung = Rung(0, variant.start.extrapolates, halvings, job.labels[2])
+                rung = Rung(0, variant.start.with_double, halvings, job.labels[2])
                 if variant.main_job(rung).key == job.key:
                     return replace(variant, start=rung)
     return question
@@ -37,7 +37,7 @@ def _variants(runner: Runner, question: Question, job: StoredJob) -> Iterator[Qu
     couplers = [coupler for coupler in (question.coupler, *question.rivals) if coupler.name == job.coupling]
     stencils = _stencils_of(question, job) if question.chooses_step else question.stencils
     if couplers and stencils:
-        start = question.start._replace(extrapolates=question.start.extrapolates or question.chooses_step)
+        start = question.start._replace(with_double=question.start.with_double or question.chooses_step)
         plain = replace(question, stencils=stencils, coupler=couplers[0], rivals=(), tries_controls=False, start=start)
         yield plain
         if question.tries_controls:

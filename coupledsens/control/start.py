@@ -46,7 +46,6 @@ def derivative_question(
         likeliest(couplers),
         points=points,
         chooses_step=chooses_step,
-        must_extrapolate=extrapolates,
         rivals=couplers,
         start=Rung(0, extrapolates or chooses_step),
         fewest=FEWEST_IN_RANKING if is_ranking else FEWEST,

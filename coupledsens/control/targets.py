@@ -17,7 +17,6 @@ Targets = Callable[[Amount, Budgets], list[Floats]]
 
 MOSTLY = 0.5  # of the paths: if more leave an output undefined, a ranking seeks no precision for it
 FAINTEST = 0.01  # of the protocol's largest effect: the model's own effects need not be told apart below this
-CAUTION = 2.0  # standard errors by which the largest effect is taken on the low side
 
 
 def each_its_own(precision: Amount, budgets: Budgets) -> list[Floats]:
@@ -56,8 +55,6 @@ class OfLargestEffect:
     def __call__(self, precision: Amount, budgets: Budgets) -> list[Floats]:
         spreads, apart = np.array(self.spreads)[:, None], np.array(self.in_protocol)[:, None]
         sizes = spreads * np.nan_to_num([[abs(budget.estimate) for budget in own] for own in budgets])
-        errors = spreads * np.nan_to_num([[budget.total for budget in own] for own in budgets])
-        sizes = np.maximum(sizes - CAUTION * errors, sizes / 2)
         overall = sizes.max(axis=0)
         largest = np.where(apart, overall, np.maximum((sizes * ~apart).max(axis=0), FAINTEST * overall))
         targets = np.divide(precision.value * largest, spreads, out=np.full(sizes.shape, math.inf), where=spreads > 0)

@@ -10,36 +10,53 @@ import math
 from typing import NamedTuple
 
 SURE = 2.5  # standard errors: chance passes this about once in a hundred looks
+KEPT = 0.25  # of an error that is taken out of an estimate stays in its interval, as the leverage is not exact
 DEFAULT_ACCURACY = 2e-3  # of an estimate: without a precision, a time step's error below this is left alone
 
 
 class Error(NamedTuple):
     value: float
     std_error: float
+    doubt: float = 0.0  # how much more it may be, where the check has changed too much for its leverage to hold
 
     @property
     def size(self) -> float:
         """What an interval allows for. An error too uncertain to see counts as large as its uncertainty."""
-        return max(abs(self.value), self.std_error) if not math.isnan(self.value) else 0.0
+        return 0.0 if math.isnan(self.value) else max(abs(self.value), self.std_error) + self.doubt
 
-    def surely(self, errors: float = SURE) -> float:
-        """The part of it that chance does not explain."""
+    @property
+    def signed(self) -> float:
+        return self.value + math.copysign(self.doubt, self.value)
+
+    @property
+    def kept(self) -> Error:
+        """What is left of it once it has been taken out."""
+        return Error(KEPT * self.value, KEPT * self.std_error, self.doubt)
+
+    def surely(self, errors: float = SURE, factor: float = 1.0) -> float:
+        """The part that chance does not explain, at a step where the error is `factor` times as large."""
         excess = self.value**2 - (errors * self.std_error) ** 2
-        return math.sqrt(excess) if excess > 0 else 0.0
+        return factor * (math.sqrt(excess) if excess > 0 else 0.0) + factor**2 * self.doubt
 
 
 UNMEASURED = Error(math.nan, math.nan)
 
 
-def leveraged(change: Error, size: float, growth: float) -> Error:
-    """The error of an estimate, from its `change` in a check where the error is `growth` times as large.
+def doubt_in(change: float, size: float) -> float:
+    """A leverage holds while the change is small beside the values' `size`. One as large as they are counts in full."""
+    return change * min(change / size, 1.0) ** 3 if size > 0 else 0.0
 
-    That holds while the change is small beside the `size` of the two values. One as large as they are counts in full.
-    """
-    doubt = min(change.surely() / size, 1.0) ** 3 if size > 0 else 0.0
+
+def leveraged(change: Error, size: float, growth: float) -> Error:
+    """The error of an estimate, from its `change` in a check where the error is `growth` times as large."""
     factor = 1 / (growth - 1)
-    factor += doubt * math.copysign(max(1 - abs(factor), 0.0), factor)
-    return Error(factor * change.value, abs(factor) * change.std_error)
+    doubt = max(1 - abs(factor), 0.0) * doubt_in(change.surely(), size)
+    return Error(factor * change.value, abs(factor) * change.std_error, doubt)
+
+
+def left_by_extrapolation(bias: float, derivative: float) -> float:
+    """From the bias that a run at twice the step removed. It is right for an output that goes as 1 / parameter."""
+    return 4 * bias**2 / max(abs(derivative), 4 * abs(bias), 1e-300)
 
 
 class Budget(NamedTuple):
@@ -49,12 +66,13 @@ class Budget(NamedTuple):
     total: float  # all that its interval allows for
     step: Error = UNMEASURED  # what it keeps of the bias of a difference whose step we chose
     time_step: Error = UNMEASURED  # likewise
+    unseen: float = 0.0  # for jumps that no replicate has met yet; it goes as one over the replicates
     resolution: float = 0.0  # of the integration, which no choice here improves
     bias: Error = UNMEASURED  # of the plain quotient at this step
     usual_bias: float = 0.0  # what that would be for a typical output
     variance_power: float = 1.0  # the variance goes as the step to minus this power
     time_growth: float = 16.0  # of the time step's error, at four times the step
-    usual_size: float = 0.0  # of a derivative that is too small to matter
+    usual_size: float = 0.0  # of a value that is too small to matter
     undefined: float = 0.0  # the share of paths without a value
     needs_closer_check: bool = False  # a given time step's check has broken down
     is_spoilt: bool = False  # the step spans a stair or a gap, so that no error estimate holds

@@ -114,7 +114,7 @@ def _bias(measurement: Measurement, output: int) -> Iterator[Finding]:
             "bias",
             f"{subject}: the finite-difference bias, about {abs(left.value):.2g}, rivals the interval's half-width, "
             f"{found.half_width:.2g}, so the interval may miss the derivative; "
-            + ("give a smaller --step with --extrapolate" if design.extrapolates else advice),
+            + ("give a smaller --step with --extrapolate" if design.with_double else advice),
         )
 
 
@@ -130,8 +130,10 @@ def _time_step(measurement: Measurement, output: int) -> Iterator[Finding]:
         problem = f"{check.unresolved}, so the error may be of any size"
     elif OTHER_TIME_STEP not in measurement.runs:
         problem = "the run ended before the time step was checked"
-    elif error.surely() > max(*allowed, 2.5 * accuracy):
-        problem = f"the error from the time step, about {error.value:.2g}, is not small beside the sampling error"
+    elif (measurement.allowances[output].time_step if check.is_ours else error).surely() > max(
+        *allowed, 2.5 * accuracy
+    ):
+        problem = f"the error from the time step, about {error.signed:.2g}, is not small beside the sampling error"
         problem += ", and no affordable step is short enough; the interval allows for it" * check.is_ours
     else:
         return

@@ -17,25 +17,23 @@ from ..replicates.experiment import Experiment
 from ..replicates.job import Part
 from ..replicates.samples import Samples
 from ..simulator.batch import NO_CONTROLS, ControlWeights
-from .budget import UNMEASURED, Budget, Error, leveraged
+from .budget import UNMEASURED, Error, left_by_extrapolation, leveraged
 from .goal import Ending, Goal
 from .readings import MAIN, MIDDLE, OTHER_TIME_STEP, SCALES, WIDE, WIDEST, Found, Reading, read
-from .smoothness import can_jump, differing, misses_the_middle, spans_a_stair, unseen
+from .smoothness import can_jump, misses_the_middle, spans_a_stair, unseen
 from .statistics import (
     Interval,
     allowing_for_shape,
     interval,
-    normal_quantile,
+    of_a_spread,
     proportion,
-    spread_interval,
     variance,
     widened,
 )
 from .stencils import Stencil
 
 _IMPROBABLE = 1e-3  # the chance that a check has no defined path by luck alone
-_SLIGHT_ELASTICITY = 0.01
-_BROKEN_DOWN = 0.15  # of an estimate: a check that finds such an error has changed by half of it
+_STEADY_GROWTH = 10.0  # with less, the order of the time step's error is too unsure to take the error out
 
 
 class TimeCheck(NamedTuple):
@@ -51,6 +49,19 @@ class TimeCheck(NamedTuple):
         return self.growths[output] ** math.log(4, self.ratio)
 
 
+class Allowance(NamedTuple):
+    """What an interval allows for beyond its sampling error. `Budget` explains each."""
+
+    step: Error
+    time_step: Error
+    unseen: float
+    resolution: float
+
+    @property
+    def size(self) -> float:
+        return math.hypot(self.step.size, self.time_step.size, self.unseen, self.resolution)
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
     """A stencil without differences stands for a plain mean."""
@@ -59,7 +70,7 @@ class Design:
     stencil: Stencil
     coupler: Coupler
     controls: ControlWeights = NO_CONTROLS
-    extrapolates: bool = False
+    with_double: bool = False  # it is extrapolated from a run at twice the step
     chose_step: bool = False  # so the interval is for the derivative itself
     time_check: TimeCheck | None = None
 
@@ -91,21 +102,35 @@ class Measurement:
     def readings(self) -> Sequence[Reading]:
         return self.runs[MAIN] or ()
 
-    @property
-    def is_extrapolated(self) -> bool:
-        return self.design.extrapolates and bool(self.runs.get(WIDE))
-
-    def _reading(self, run: str, output: int) -> Reading:
+    def reading(self, run: str, output: int) -> Reading:
         return (self.runs[run] or ())[output]
+
+    def _has(self, run: str, output: int) -> bool:
+        return bool(self.runs.get(run)) and not np.isnan(self.reading(run, output).quotient).any()
 
     def _richardson(self, run: str) -> dict[str, float]:
         """The weights of the main run and a wider one, which cancel the leading bias."""
         leverage = 1 / (SCALES[run] ** self.design.stencil.accuracy - 1)
         return {MAIN: 1 + leverage, run: -leverage}
 
+    def extrapolated_from(self, output: int) -> str | None:
+        """The wider run by which the bias is taken out."""
+        run = WIDE if self.design.with_double else WIDEST if self.design.chose_step else None
+        return run if run and self._has(run, output) else None
+
+    def _takes_out_time_step(self, output: int) -> bool:
+        """A given number of replicates keeps its plain mean, and so does a share of the trials."""
+        check, is_share = self.design.time_check, self.experiment.outputs[output]._is_yes_or_no
+        is_steady = check and check.is_ours and check.fourfold(output) > _STEADY_GROWTH
+        return bool(self.goal.precision and is_steady and not is_share and self._has(OTHER_TIME_STEP, output))
+
     def _weighted(self, output: int) -> list[tuple[float, Reading]]:
-        weights = self._richardson(WIDE) if self.is_extrapolated else {MAIN: 1.0}
-        return [(weight, self._reading(run, output)) for run, weight in weights.items()]
+        """The estimate is this sum of the runs' means. The main run is first."""
+        weights = self._richardson(run) if (run := self.extrapolated_from(output)) else {MAIN: 1.0}
+        if self.design.time_check and self._takes_out_time_step(output):
+            leverage = 1 / (self.design.time_check.growths[output] - 1)
+            weights |= {MAIN: weights[MAIN] + leverage, OTHER_TIME_STEP: -leverage}
+        return [(weight, self.reading(run, output)) for run, weight in weights.items()]
 
     def level(self, output: int) -> float:
         return float(sum(weight * reading.level.mean() for weight, reading in self._weighted(output)))
@@ -116,24 +141,20 @@ class Measurement:
 
     def sampled(self, output: int) -> Interval:
         """The estimate with its sampling error alone."""
-        functional, values, level = (
-            self.experiment.outputs[output],
-            self.readings[output].quotient,
-            self.goal.confidence,
-        )
+        functional, values = self.experiment.outputs[output], self.readings[output].quotient
+        found = self._interval([weight * reading.quotient for weight, reading in self._weighted(output)])
         if not self.design.stencil.differences and not self.experiment.deterministic:
             if _is_share(functional, values):
-                return proportion(values, level)
+                return proportion(values, self.goal.confidence)
             if functional._variance_power:
-                return spread_interval(values, functional._variance_power, level)
-        found = self._interval([weight * reading.quotient for weight, reading in self._weighted(output)])
-        return allowing_for_shape(found, values, level) if self.goal.precision else found
+                return of_a_spread(found, values, functional._variance_power)
+        return allowing_for_shape(found, values, self.goal.confidence) if self.goal.precision else found
 
     def _sum(self, output: int, weights: Mapping[str, float]) -> Error:
         """Of the runs' means. A small check may have missed its rare values, so its variance has a floor."""
         value, square, main = 0.0, 0.0, self.readings[output].quotient
         for run, weight in weights.items():
-            values = self._reading(run, output).quotient
+            values = self.reading(run, output).quotient
             value += weight * float(values.mean())
             if not self.experiment.deterministic:
                 floor = variance(main) / SCALES.get(run, 1) ** (2 * len(self.design.stencil.differences))
@@ -146,12 +167,12 @@ class Measurement:
             return UNMEASURED
         main = self.readings[output]
         if not all(self.runs[run] for run in there):
-            return Error(abs(float(main.quotient.mean())), 0.0)  # the check broke down, so all is in doubt
+            return Error(0.0, 0.0, abs(float(main.quotient.mean())))  # the check broke down, so all is in doubt
         change = self._sum(output, {run: there.get(run, 0.0) - here.get(run, 0.0) for run in {**here, **there}})
         if math.isnan(change.value):
-            paths = min(len(self._reading(run, output).paths) for run in there)
+            paths = min(len(self.reading(run, output).paths) for run in there)
             by_luck = (main.undefined / main.paths.size) ** paths * main.paths.shape[1] > _IMPROBABLE
-            return UNMEASURED if by_luck else Error(abs(float(main.quotient.mean())), 0.0)
+            return UNMEASURED if by_luck else Error(0.0, 0.0, abs(float(main.quotient.mean())))
         size = max(abs(self._sum(output, here).value), abs(self._sum(output, there).value))
         return leveraged(change, max(size, 10 * self._rounding(output)), growth)
 
@@ -169,12 +190,16 @@ class Measurement:
 
     def step_error(self, output: int) -> Error:
         """What the estimate keeps of that bias."""
-        if not self.is_extrapolated:
-            return self.bias(output)
-        here, accuracy = self._richardson(WIDE), self.design.stencil.accuracy
+        run, bias = self.extrapolated_from(output), self.bias(output)
+        if run is None:
+            is_lost = math.isnan(bias.value) and self.design.with_double and WIDE in self.runs
+            return Error(0.0, 0.0, abs(float(self.readings[output].quotient.mean()))) if is_lost else bias
+        if run == WIDEST:
+            return bias.kept
+        here = self._richardson(WIDE)
         if WIDEST not in self.runs:
-            return Error(left_by_extrapolation(self.bias(output).surely(), self._sum(output, here).value), 0.0)
-        return self._error(output, here, {WIDE: here[MAIN], WIDEST: here[WIDE]}, 4**accuracy)
+            return Error(left_by_extrapolation(bias.surely(), self._sum(output, here).value), 0.0)
+        return self._error(output, here, {WIDE: here[MAIN], WIDEST: here[WIDE]}, 4**self.design.stencil.accuracy)
 
     def time_step_error(self, output: int) -> Error:
         check = self.design.time_check
@@ -187,35 +212,32 @@ class Measurement:
             return True
         if not self.runs.get(MIDDLE):
             return False
-        wider = [run for run in SCALES if run in self.runs and np.isfinite(self._reading(run, output).level).all()]
+        wider = [run for run in SCALES if self._has(run, output)]
         weights = self._richardson(wider[0]) if wider else {MAIN: 1.0}
-        ends = [(weight, self._reading(run, output)) for run, weight in weights.items()]
+        ends = [(weight, self.reading(run, output)) for run, weight in weights.items()]
         change = abs(self.readings[output].quotient.mean()) * math.prod(d.step for d in stencil.differences)
-        return misses_the_middle(self._reading(MIDDLE, output), ends, change, self.experiment.deterministic)
+        return misses_the_middle(self.reading(MIDDLE, output), ends, change, self.experiment.deterministic)
 
     @functools.cached_property
-    def _counted(self) -> list[tuple[Error, Error, float, float]]:
-        """By output, what intervals allow for beyond sampling: the step, the time step, integration, unseen jumps."""
-        design, counted = self.design, []
+    def allowances(self) -> list[Allowance]:
+        """By output."""
+        design, found = self.design, []
         for output, functional in enumerate(self.experiment.outputs):
-            step, resolution = UNMEASURED, 0.0
-            if design.chose_step or self.is_extrapolated:
+            step, time_step, missed, resolution = UNMEASURED, UNMEASURED, 0.0, 0.0
+            if design.chose_step or design.with_double:
                 step = self.step_error(output)
                 resolution = self.experiment.numerics.tolerance * abs(float(self.readings[output].quotient.mean()))
                 resolution = max(resolution, self._rounding(output) * self.experiment.deterministic)
-            time_step = self.time_step_error(output) if design.time_check and design.time_check.is_ours else UNMEASURED
-            missed = 0.0
+            if design.time_check and design.time_check.is_ours:
+                time_step = self.time_step_error(output)
+                time_step = time_step.kept if self._takes_out_time_step(output) else time_step
             if self.goal.precision and can_jump(self.experiment, design.stencil, functional):
                 missed = unseen(functional, design.stencil, design.coupler, self.samples, self.readings[output])
-            counted.append((step, time_step, resolution, missed))
-        return counted
-
-    def beyond_sampling(self, output: int) -> float:
-        step, time_step, *others = self._counted[output]
-        return math.hypot(step.size, time_step.size, *others)
+            found.append(Allowance(step, time_step, missed, resolution))
+        return found
 
     def estimate(self, output: int) -> Interval:
-        found = widened(self.sampled(output), self.beyond_sampling(output), self.goal.confidence)
+        found = widened(self.sampled(output), self.allowances[output].size, self.goal.confidence)
         is_mean = not self.design.stencil.differences
         if is_mean and _is_share(self.experiment.outputs[output], self.readings[output].quotient):
             return found._replace(low=max(found.low, 0.0), high=min(found.high, 1.0))
@@ -230,59 +252,8 @@ class Measurement:
         terms = [
             w * scale * (r.quotient - slope / level * (r.level - r.level.mean())) for w, r in self._weighted(output)
         ]
-        return widened(self._interval(terms), abs(scale) * self.beyond_sampling(output), self.goal.confidence)
-
-    def budget(self, output: int) -> Budget:
-        design, found, (step, time_step, resolution, _) = self.design, self.estimate(output), self._counted[output]
-        total = found.half_width / normal_quantile(self.goal.confidence)
-        reading, check = self.readings[output], design.time_check
-        budget = Budget(
-            found.estimate, total, step, time_step, resolution, undefined=reading.undefined / reading.paths.size
-        )
-        if check:
-            scales = [self.experiment.roles.scale(label) for label in design.stencil.parameters]
-            budget = budget._replace(
-                time_growth=check.fourfold(output),
-                usual_size=_SLIGHT_ELASTICITY * abs(self.level(output)) / math.prod(scales),
-                needs_closer_check=not check.is_ours
-                and self.time_step_error(output).surely() > _BROKEN_DOWN * abs(found.estimate),
-            )
-        if found.estimate == 0 and not differing(reading):
-            budget = budget._replace(
-                is_blank=can_jump(self.experiment, design.stencil, self.experiment.outputs[output])
-            )
-        if not design.chose_step:
-            return budget
-        return budget._replace(
-            bias=self.bias(output),
-            usual_bias=self._usual_bias(output, max(abs(found.estimate), total)),
-            variance_power=self._variance_power(output),
-            is_spoilt=self.is_spoilt(output),
-        )
-
-    def _usual_bias(self, output: int, size: float) -> float:
-        """That of an output which goes as one over the parameter."""
-        roles, stencil, reaches = self.experiment.roles, self.design.stencil, []
-        for difference in stencil.differences:
-            scale = roles.scale(difference.parameter)
-            if roles.is_open_ended(difference.parameter) and size > 0:  # it bends where it changes by a quarter
-                scale = max(scale, (abs(self.level(output)) / size / 4) ** (1 / len(stencil.differences)))
-            reaches.append(difference.step / scale / stencil.accuracy)
-        return size * sum(reach**stencil.accuracy for reach in reaches)
-
-    def _variance_power(self, output: int) -> float:
-        """From that of paths which never part, to that of independent ones."""
-        order, run = len(self.design.stencil.differences), WIDEST if self.runs.get(WIDEST) else WIDE
-        if not self.runs.get(run):
-            return order
-        narrow, wide = (variance(self._reading(own, output).quotient) for own in (MAIN, run))
-        return float(np.clip(math.log(narrow / wide, SCALES[run]), 0.25, 2 * order)) if narrow > 0 < wide else order
+        return widened(self._interval(terms), abs(scale) * self.allowances[output].size, self.goal.confidence)
 
 
 def _is_share(functional: Functional, values: Floats) -> bool:
     return functional._is_yes_or_no and bool(np.isin(values, (0.0, 1.0)).all())
-
-
-def left_by_extrapolation(bias: float, derivative: float) -> float:
-    """A guess from the bias that it removed, which is right for an output that goes as one over the parameter."""
-    return 4 * bias**2 / max(abs(derivative), 4 * abs(bias), 1e-300)

@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from .assessment import budget_of
 from .budget import UNMEASURED, Budget, Error
 from .goal import Goal
 from .measurement import Measurement
@@ -35,7 +36,8 @@ class Shares:
         if not (check and check.is_ours):
             return UNMEASURED
         own, common = self.runs[subset].time_step_error(output), whole.time_step_error(output)
-        error = own.value - share * common.value, math.hypot(own.std_error, share * common.std_error)
+        change, noise = own.value - share * common.value, math.hypot(own.std_error, share * common.std_error)
+        error = change, noise, own.doubt + share * common.doubt
         return Error(*(part / whole.sampled(output).estimate for part in error))
 
     def kept(self, subset: Channels, output: int) -> Interval:
@@ -51,7 +53,7 @@ class Shares:
         whole, budgets = self.runs[self.channels], []
         for subset in subsets_of(self.channels)[1:]:
             for output in range(len(whole.readings)):
-                found, growth = self.kept(subset, output), whole.budget(output).time_growth
+                found, growth = self.kept(subset, output), budget_of(whole, output).time_growth
                 error = (
                     UNMEASURED if math.isnan(found.estimate) else self._time_step_error(subset, output, found.estimate)
                 )

@@ -167,7 +167,7 @@ class Indices:
             return UNMEASURED
         index, check = self.sampled(output, parameter, kind).estimate, self.found[OTHER_TIME_STEP]
         if check is None:
-            return Error(index, 0.0)
+            return Error(0.0, 0.0, abs(index))
         count, whole = min(len(check), len(self.samples)), self.terms[output].whole.mean()
         there, here = (self._terms(samples.first(count), output) for samples in (check, self.samples))
         change = there[kind][parameter] - here[kind][parameter] - index * (there.whole - here.whole)

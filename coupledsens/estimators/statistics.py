@@ -72,12 +72,12 @@ def allowing_for_shape(found: Interval, values: Floats, confidence: float) -> In
     return found._replace(low=found.estimate - half_width, high=found.estimate + half_width)
 
 
-def spread_interval(values: Floats, power: float, confidence: float) -> Interval:
-    """For a variance to that power, from its tangent `values`. It reaches further up than down.
+def of_a_spread(found: Interval, values: Floats, power: float) -> Interval:
+    """The interval of a variance to that power, whose tangent is `values`. It reaches further up than down.
 
     Squares are skewed, so Hall's (1992) cubic is inverted, t + s t^2 / 3 + s^2 t^3 / 27 + s / 6, with skewness s.
     """
-    found, skew = interval([values], confidence), _shape(values)[0]
+    skew = _shape(values)[0]
     if not (found.std_error > 0 and found.estimate > 0 and skew):
         return found
     quantiles = np.array([1, -1]) * found.half_width / found.std_error
