@@ -24,7 +24,8 @@ MOST_HALVINGS = 6  # of the time step: an error that 64 times the work does not 
 LEAST_ROOM = 0.1  # of a squared systematic error: sampling to below this no longer narrows the interval
 MOST_GROWTH = 4.0  # of the replicates in one round, so that an error is seen before much is spent on it
 LEAST_GROWTH = 1.04  # so that a run nears its target in few rounds
-APPROACH = 0.9  # of the forecast replicates, for a long round: one that overshoots is paid for in full
+APPROACH = 0.8  # of the forecast replicates, from afar: a round that overshoots is paid for in full
+SPARE = 1.02  # times those, from near, so that this round is likely to be the last
 MOST_WHILE_BLANK = 10_000  # replicates, of a number that has been 0 in all so far
 FIRST_LOOK, LOOK_AGAIN = (
     32,
@@ -111,8 +112,8 @@ def decide(trials: Sequence[Trial], targets: Floats, limits: Limits, allows: Cal
             return Choice(now.rung, _next_count(now.count, enough, limits), (enough - now.count) * now.work, math.nan)
     targets = np.where([budget.is_blank for budget in now.budgets] & (targets == 0), math.inf, targets)
     stay = _forecast(trials, now.rung, targets, limits)
-    if stay.shortfall > 1 or stay.replicates > now.count:
-        for other in sorted(_forecast(trials, rung, targets, limits) for rung in _neighbours(now.rung)):
+    if stay.shortfall > 1 or stay.replicates - now.count > limits.fewest:  # or else no fresh start could be cheaper
+        for other in sorted(_forecast(trials, rung, targets, limits) for rung in _neighbours(now)):
             if _is_better(other, stay) and may_take(other.rung):
                 return move(other.rung, other.work, other.shortfall)
     return Choice(now.rung, _next_count(now.count, stay.replicates, limits), stay.work, stay.shortfall)
@@ -139,9 +140,12 @@ def decide_time_step(now: Trial, limits: Limits, allows: Callable[[Rung], bool])
     return Choice(shorter, min(FIRST_LOOK, replicates), replicates * _work_at(now, shorter), 1.0)
 
 
-def _neighbours(rung: Rung) -> list[Rung]:
-    moves = itertools.product(range(-REACH, REACH + 1), (False, True), range(REACH + 1))
-    rungs = (rung._replace(width=rung.width + w, with_double=e, halvings=rung.halvings + h) for w, e, h in moves)
+def _neighbours(now: Trial) -> list[Rung]:
+    """Within reach, if the step is ours to choose; and with a shorter time step, if that has shown an error."""
+    rung, has_step = now.rung, any(budget.usual_bias for budget in now.budgets)
+    steps = (range(-REACH, REACH + 1), (False, True)) if has_step else ((0,), (rung.with_double,))
+    moves = itertools.product(*steps, range(1 + REACH * any(b.time_step.surely() > 0 for b in now.budgets)))
+    rungs = (rung._replace(width=rung.width + w, with_double=bool(e), halvings=rung.halvings + h) for w, e, h in moves)
     return [other for other in rungs if other != rung]
 
 
@@ -170,7 +174,8 @@ def _next_count(count: int, needed: int, limits: Limits) -> int:
         return count
     if limits.doubles:
         return min(2 * count, limits.most)
-    return min(math.ceil(np.clip(APPROACH * needed, LEAST_GROWTH * count, MOST_GROWTH * count)), limits.most)
+    aim = APPROACH * needed if needed > 2 * count else max(SPARE * needed, LEAST_GROWTH * count)
+    return min(math.ceil(min(aim, MOST_GROWTH * count)), limits.most)
 
 
 def _forecast(trials: Sequence[Trial], rung: Rung, targets: Floats, limits: Limits) -> _Forecast:

@@ -28,12 +28,12 @@ from ..simulator.problem import Problem
 from ..simulator.stepping.lifetimes import STILL, Lifetimes, Rate, excess_noise
 from .scout import Point, Scout
 
-STEPS_IN_A_LIFE = 2  # of a molecule. A chain of reactions is then within about 4%
+STEPS_IN_A_LIFE = 4  # of a molecule. Its noise is then within 2%
 STEPS_IN_A_GATE = 8  # of the fastest gate's lifetime, which sets how fast a spike rises; or in a radian
 CELL_STEP = 2.5e-5  # seconds. NEURON's usual step follows a spike, however fast the gates that are its slaves
 BOLDNESS = 2.0  # with a precision, a start that is too long costs only a first round
 WRONG_MEAN, WRONG_NOISE = 0.05, 1.0  # the most that the lifetimes may predict of a channel, at the first step
-UNRESOLVED = 2.0  # a step of so many lifetimes, or so many times that wrong mean, is flagged
+UNRESOLVED = 0.1  # a channel's predicted error from which a step is flagged, as is one longer than a molecule lives
 NEGLIGIBLE = 5e-3  # a predicted error; with less, a check's growth is that of second order
 MOST_PATH_WORK = 2e6  # lifetimes may lengthen a path to this, or to that of the usual step if it is more
 MOST_STEPS = 2**22
@@ -68,9 +68,9 @@ class TimeSteps:
 
     def unresolved(self, step: float) -> str:
         for own in self.lifetimes:
-            if own.counts.value * step > UNRESOLVED:
-                return f"{own.counts.of} lives for {1 / own.counts.value:.2g}, much less than the time step, {step:g}"
-            if own.of_channels(step, step).mean > UNRESOLVED * WRONG_MEAN:
+            if own.counts.value * step > 1:
+                return f"{own.counts.of} lives for {1 / own.counts.value:.2g}, less than the time step, {step:g}"
+            if own.of_channels(step, step).mean > UNRESOLVED:
                 return f"a channel cycles through its states much faster than the time step, {step:g}"
         return ""
 
@@ -124,7 +124,7 @@ def _first_step(
     pace, decay = max([*spiking, *(own.turning for own in lifetimes)]), max(flows.values(), default=STILL)
     least, unit = experiment.numerics.t_end * scout.work_of_a_step / MOST_PATH_WORK, experiment.model.time_unit
     floor, bounds = (CELL_STEP / SECONDS[unit], "as is usual for spikes") if unit and scout.is_cell else (least, ""), []
-    for rate, steps in ((pace, STEPS_IN_A_GATE), (decay, STEPS_IN_A_LIFE)):
+    for rate, steps in ((pace, STEPS_IN_A_GATE), (decay, STEPS_IN_A_LIFE / BOLDNESS)):
         bounds += [max(floor, (1 / (steps * rate.value), _from(rate)))] if rate.value else []
     usual, reason = min([(longest, ""), *((boldness * step, why) for step, why in bounds)])
     usual = next(_round_steps(usual))

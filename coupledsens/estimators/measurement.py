@@ -119,10 +119,11 @@ class Measurement:
         return run if run and self._has(run, output) else None
 
     def _takes_out_time_step(self, output: int) -> bool:
-        """A given number of replicates keeps its plain mean, and so does a share of the trials."""
-        check, is_share = self.design.time_check, self.experiment.outputs[output]._is_yes_or_no
+        """A plain mean of a given number of replicates stays their mean, and a share of the trials their share."""
+        check, functional = self.design.time_check, self.experiment.outputs[output]
+        is_plain = functional._is_yes_or_no or not (self.goal.precision or functional._is_pooled)
         is_steady = check and check.is_ours and check.fourfold(output) > _STEADY_GROWTH
-        return bool(self.goal.precision and is_steady and not is_share and self._has(OTHER_TIME_STEP, output))
+        return bool(is_steady and not is_plain and self._has(OTHER_TIME_STEP, output))
 
     def _weighted(self, output: int) -> list[tuple[float, Reading]]:
         """The estimate is this sum of the runs' means. The main run is first."""

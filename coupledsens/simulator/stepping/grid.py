@@ -40,7 +40,8 @@ def refined_steps(problem: Problem) -> Ints:
     """In each epoch: an even number, so that sweeps pair up, and at least 4, so that a check can take a quarter."""
     steps = steps_by_epoch(problem, multiple=2)
     steps = np.where(steps > 0, np.maximum(steps, 4), 0)
-    return (steps * 2.0**problem.numerics.refinements).astype(np.int64)
+    scaled = (steps * 2.0**problem.numerics.refinements).astype(np.int64)
+    return np.where(scaled > 1, scaled // 2 * 2, scaled)
 
 
 def typical_step(problem: Problem) -> float:

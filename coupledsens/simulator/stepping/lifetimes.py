@@ -1,8 +1,8 @@
 """How fast a model's parts turn over, and what a time step that is too long for them does.
 
-A step holds each count fixed for its length. So a count that relaxes at the rate r passes on too much noise, by the
-factor (x / 2) coth(x / 2) with x = r h, and a chain of reactions much faster than the step gets wrong means. A check
-at a longer step cannot see the latter, since it is wrong in the same way.
+Reactions are swept forwards and backwards in turn, so each meets a count that is held for two steps. One that relaxes
+at the rate r then passes on too much noise, by the factor r h coth(r h), and a chain of reactions much faster than the
+step gets wrong means. A check at a longer step cannot see the latter, since it is wrong in the same way.
 """
 
 from __future__ import annotations
@@ -44,8 +44,8 @@ class Distortion(NamedTuple):
 
 
 def excess_noise(x: float) -> float:
-    """Of a count that is held for x of its lifetimes."""
-    return x / 2 / math.tanh(x / 2) - 1 if x > 1e-4 else 0.0
+    """Of a molecule's count, at a step of x lifetimes."""
+    return x / math.tanh(x) - 1 if x > 1e-4 else 0.0
 
 
 class Lifetimes:
