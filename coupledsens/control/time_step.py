@@ -35,7 +35,7 @@ BOLDNESS = 2.0  # with a precision, a start that is too long costs only a first 
 WRONG_MEAN, WRONG_NOISE = 0.05, 1.0  # the most that the lifetimes may predict of a channel, at the first step
 UNRESOLVED = 0.1  # a channel's predicted error from which a step is flagged, as is one longer than a molecule lives
 NEGLIGIBLE = 5e-3  # a predicted error; with less, a check's growth is that of second order
-MOST_PATH_WORK = 2e6  # lifetimes may lengthen a path to this, or to that of the usual step if it is more
+MOST_PATH_WORK, MOST_SHORTENING = 2e6, 16  # lifetimes may lengthen a path to that work, or by that factor if it is more
 MOST_STEPS = 2**22
 MOST_SCOUTS = 3
 FEW_POINTS = 16  # of a curve, for the checks that go point by point
@@ -71,7 +71,7 @@ class TimeSteps:
             if own.counts.value * step > 1:
                 return f"{own.counts.of} lives for {1 / own.counts.value:.2g}, less than the time step, {step:g}"
             if own.of_channels(step, step).mean > UNRESOLVED:
-                return f"a channel cycles through its states much faster than the time step, {step:g}"
+                return f"a channel passes through its states too fast for the time step, {step:g}"
         return ""
 
     def check(self, step: float, ratio: float) -> TimeCheck:
@@ -128,7 +128,7 @@ def _first_step(
         bounds += [max(floor, (1 / (steps * rate.value), _from(rate)))] if rate.value else []
     usual, reason = min([(longest, ""), *((boldness * step, why) for step, why in bounds)])
     usual = next(_round_steps(usual))
-    for step in itertools.takewhile(lambda step: step >= min(least, usual), _round_steps(usual)):
+    for step in itertools.takewhile(lambda step: step >= min(least, usual / MOST_SHORTENING), _round_steps(usual)):
         if not (fault := _too_long_for(lifetimes, step)):
             return step, reason
         reason = fault

@@ -66,10 +66,28 @@ def questions(folder, files):
         result, seconds = timed(cs.sensitivity, *arguments, **options)
         unit, table = 2e7 / (before + peers.stepped(folder, 10_000, 2e4)), result.table
         flags = ", ".join(sorted({flag for flags in table["flags"] for flag in flags.split(", ") if flag}))
-        step = result.settings["time_step"] or "exact"
+        step = f"{table.time_step.max():g}" if result.settings["time_step"] else "exact"
         rows.append([label, table.parameter.nunique(), step, f"{seconds:.0f}", f"**{seconds / unit:.2g}**", flags])
         print(*rows[-1], file=sys.stderr)
     return markdown(["Question", "Parameters", "Time step, ms", "CPU s", "In units of B", "Flags"], rows)
+
+
+def checks(files, scale):
+    """Whole calls against their own paths. The rest is the scout, the check of the time step, and set-up."""
+    cases = {
+        "64 stepped paths of `hodgkin-huxley`": (LARGE, {"t_end": 5e4 * scale, "method": "stepped", "replicates": 64})
+    }
+    cases |= {
+        f"One mean-field path of `{file.name}`": (cs.load_model(file), {"method": "mean-field"})
+        for file in map(Path, files)
+    }
+    rows = []
+    for label, (model, options) in cases.items():
+        cs.simulate(model, **options | {"t_end": 1})  # compiles
+        result, seconds = timed(cs.simulate, model, "isi_mean", record=0, seed=1, **options)
+        row = result.table.iloc[0]
+        rows.append([label, row.time_step, f"{row.cpu_seconds:.0f}", f"**{seconds / row.cpu_seconds:.2f}**"])
+    return markdown(["Run", "Time step, ms", "CPU s of its paths", "The whole run against those"], rows)
 
 
 def somas(python, files):

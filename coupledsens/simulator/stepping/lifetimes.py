@@ -128,8 +128,9 @@ def _moments(channel: Channel, rates: Floats, step: float, forgetting: float) ->
     """One channel's open share and noise power, each exact and in steps, at each of some fixed sets of rates.
 
     With generator Q and a forgetting rate g, R = (g - Q)^-1 sums the future. In steps with transition matrix P that
-    is h ((1 - exp(-g h) P)^-1 - 1/2). From the equilibrium p, the open share is g p R o, and the power is p c R c,
-    where o marks the open states and c is o less its mean.
+    is h ((1 - exp(-g h) P)^-1 - 1/2). The open share is g m R o, where o marks the open states, and m is the mean
+    of all the equilibria: so it holds the response to a jump in the rates, as in a spike. The power is p c R c, where p
+    is the equilibrium, and c is o less its mean there.
     """
     size = len(channel.states)
     identity, is_open = np.eye(size), np.isin(np.arange(size), channel.conducting).astype(float)
@@ -151,7 +152,7 @@ def _moments(channel: Channel, rates: Floats, step: float, forgetting: float) ->
     centred, found = is_open - (resting @ is_open)[:, None], []
     exact = np.linalg.inv(max(forgetting, slowly) * identity - generator)
     for future in (exact, step * (np.linalg.inv(identity - math.exp(-forgetting * step) * moves) - identity / 2)):
-        visits = np.einsum("ki,kij->kj", resting, future)
+        visits = resting.mean(axis=0) @ future
         power = np.einsum("ki,kij,kj->k", resting * centred, future, centred)
         found.append([visits @ is_open / visits.sum(axis=1), power])
     return np.transpose(found, (1, 0, 2))
