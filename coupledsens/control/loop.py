@@ -153,6 +153,8 @@ def _lanes(search: Search) -> int:
 
 def _first_count(goal: Goal, search: Search) -> int:
     """No more than it takes to learn what the next choice needs."""
+    if search.question.stored:
+        return min(max(search.question.stored, 2), goal.replicates or MOST_REPLICATES)
     if goal.replicates is None:
         return _lanes(search)
     if search.question.has_rivals:

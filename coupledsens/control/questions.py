@@ -62,6 +62,7 @@ class Question(ABC):
     time_steps: TimeSteps | None = field(default=None, kw_only=True)
     start: Rung = field(default=Rung(), kw_only=True)
     fewest: int = field(default=FEWEST, kw_only=True)
+    stored: int = field(default=0, kw_only=True)  # replicates that an earlier release left at the start
     _runs: dict[Rung, dict[str, Run]] = field(default_factory=dict, init=False)  # workers keep a job's set-up
 
     label = "paths"

@@ -25,7 +25,7 @@ def resumed(runner: Runner, question: Question, stored: Sequence[StoredJob]) -> 
             for halvings in range(MOST_HALVINGS * question.may_halve + 1):
                 rung = Rung(0, variant.start.with_double, halvings, job.labels[2])
                 if variant.main_job(rung).key == job.key:
-                    return replace(variant, start=rung)
+                    return replace(variant, start=rung, stored=job.replicates)
     return question
 
 

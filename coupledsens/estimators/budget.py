@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 SURE = 2.5  # standard errors: chance passes this about once in a hundred looks
 KEPT = 0.25  # of an error that is taken out of an estimate stays in its interval, as the leverage is not exact
-DEFAULT_ACCURACY = 2e-3  # of an estimate: without a precision, a time step's error below this is left alone
+DEFAULT_ACCURACY = 5e-3  # of an estimate: without a precision, a time step's error below this is left alone
 
 
 class Error(NamedTuple):

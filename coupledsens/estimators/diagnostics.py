@@ -130,9 +130,7 @@ def _time_step(measurement: Measurement, output: int) -> Iterator[Finding]:
         problem = f"{check.unresolved}, so the error may be of any size"
     elif OTHER_TIME_STEP not in measurement.runs:
         problem = "the run ended before the time step was checked"
-    elif (measurement.allowances[output].time_step if check.is_ours else error).surely() > max(
-        *allowed, 2.5 * accuracy
-    ):
+    elif (measurement.allowances[output].time_step if check.is_ours else error).surely() > max(*allowed, accuracy):
         problem = f"the error from the time step, about {error.signed:.2g}, is not small beside the sampling error"
         problem += ", and no affordable step is short enough; the interval allows for it" * check.is_ours
     else:

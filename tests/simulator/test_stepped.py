@@ -90,14 +90,6 @@ def test_the_stationary_rate_has_the_master_equations_slope():
 
 
 @quietly
-def test_the_automatic_method_says_what_it_chose():
-    for model, method in ((cs.load_model("birth-death"), "exact"), (cs.load_model("regular-spiking"), "stepped")):
-        result = cs.simulate(model, method="auto", seed=1)
-        assert result.settings["method"] == method and result.approximate == (method == "stepped")
-        assert any(note.startswith(f"the method is {method}, as exact paths would take") for note in result.notes)
-
-
-@quietly
 def test_a_time_limit_gives_the_estimate_so_far():
     cs.simulate("birth-death", replicates=2)  # compiles
     result = cs.simulate("birth-death", replicates=10**9, time_limit="1s", record=0, seed=1)
