@@ -79,8 +79,8 @@ def sensitivity(
 ) -> Result:
     """Derivatives of outputs with respect to parameters, with confidence intervals.
 
-    With `precision="1%"` nothing else is needed: a pilot chooses the coupling, the control variates and
-    the step, and the interval is for the derivative itself. With a given `step` or a number of
+    With `precision="1%"` nothing else is needed: the coupling, the control variates and the step are
+    chosen, and the interval is for the derivative itself. With a given `step` or a number of
     `replicates`, it is for the difference quotient, whose bias is estimated beside it.
 
     Args:
