@@ -140,9 +140,12 @@ def sensitivity(
     settlement = session.settle(ask)
     finished = [measurement for [measurement] in settlement.answers]
     if is_ranking:
-        _explain_ranking(session, settlement, wanted)
+        _warn_of_waived(session, settlement)
     else:
         _refuse_unsettled(finished)
+    certain = [label for label in wanted.parameters if not spread_of(plan.experiment, label, wanted.spreads)]
+    if certain and order == 1 and len(wanted.parameters) > 1:
+        session.notes.append(f"a parameter of 0 has no effect until --spread gives it a spread: {', '.join(certain)}")
     indices = range(len(plan.experiment.outputs))
     rows = [derivative_row(measurement, output, wanted.spreads) for output in indices for measurement in finished]
     table = ranked(pd.DataFrame(rows), reorder=wanted.everything)
@@ -155,7 +158,7 @@ def _by_effect(experiment: Experiment, wanted: Differences, questions: Sequence[
     return OfLargestEffect(spreads, [label in experiment.roles.kinds.protocol for label in labels])
 
 
-def _explain_ranking(session: Session, settlement: Settlement, wanted: Differences) -> None:
+def _warn_of_waived(session: Session, settlement: Settlement) -> None:
     """Say where no precision was sought."""
     experiment = session.plan.experiment
     shares = mostly_undefined([search.trials[-1].budgets for search in settlement.answered])
@@ -163,10 +166,6 @@ def _explain_ranking(session: Session, settlement: Settlement, wanted: Differenc
         if share:
             problem = f"{output.name} is undefined on {share:.0%} of the paths, so no precision is sought for it"
             session.warn(f"{problem}; {output.remedy}")
-    if certain := [label for label in wanted.parameters if not spread_of(experiment, label, wanted.spreads)]:
-        session.notes.append(
-            f"a parameter of 0 has no spread, and so no effect, until --spread gives it one: {', '.join(certain)}"
-        )
 
 
 def _refuse_unsettled(finished: Sequence[Measurement]) -> None:

@@ -33,6 +33,7 @@ from .result import Result
 
 # These only say how far to go, how to sum up, or where to run: stored replicates serve any of their values.
 _FREE = ("replicates", "precision", "budget", "time_limit", "confidence", "simultaneous", "max_jumps", "spread")
+_FEW = 3  # rows
 _FREE_WORKERS = ("jobs", "checkpoint", "scheduler", "chose_time_step")
 
 
@@ -161,10 +162,11 @@ class Session:
             for measurement, place in itertools.zip_longest(measurements, places):
                 for flag, message in diagnose(measurement, output):
                     key = (flag, measurement.design.stencil.parameters) if places else message
+                    key = flag if flag == "budget" and len(measurements) > _FEW else key  # a limit cuts all alike
                     findings.setdefault(key, []).append((place, message))
             for (place, message), *others in findings.values():
                 also = f" (likewise in {len(others)} more rows)" * bool(others)
-                self.warn(f"{place}, {message}{also}" if places else message)
+                self.warn(f"{place}, {message}{also}" if places else message + also)
         for measurement in measurements if not measurements[0].experiment.deterministic else ():
             engine, passed_over, _ = measurement.part
             if reasons := "; ".join(f"not {name}, as {reason}" for name, reason in passed_over.items()):

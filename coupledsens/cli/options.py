@@ -88,7 +88,10 @@ PARAMETERS = repeated("--parameter", "parameters", "P", "A parameter to vary, or
 STEPS = _together(
     PARAMETERS,
     repeated(
-        "--step", "steps", "H", "The distance between the two values: 0.5, 5% or NAME=0.5. [5%, or chosen for a precision]"
+        "--step",
+        "steps",
+        "H",
+        "The distance between the two values: 0.5, 5% or NAME=0.5. [5%, or chosen for a precision]",
     ),
     repeated(
         "--spread",

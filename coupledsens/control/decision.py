@@ -75,8 +75,9 @@ class Limits(NamedTuple):
 class Choice(NamedTuple):
     rung: Rung
     replicates: int  # for the next round; that of the trial if nothing is left to do
-    work: float  # forecast, from now to the end
-    shortfall: float  # forecast for the end: the widest interval over its target
+    needed: int  # forecast for the end, like the next two; 0 if it is not known
+    work: float  # from now on
+    shortfall: float  # the widest interval over its target
 
 
 class _Forecast(NamedTuple):
@@ -91,38 +92,40 @@ def decide(trials: Sequence[Trial], targets: Floats, limits: Limits, allows: Cal
     """The last trial is the present one. `targets` are for its budgets' totals, and `allows` says what can run."""
     now, targets = trials[-1], np.maximum(targets, [2 * budget.resolution for budget in trials[-1].budgets])
     if now.count < (fewest := min(limits.fewest, _affordable(now.work, limits))):
-        return Choice(now.rung, fewest, (fewest - now.count) * now.work, math.nan)
+        return Choice(now.rung, fewest, fewest, (fewest - now.count) * now.work, math.nan)
 
     def may_take(rung: Rung) -> bool:
         barred = any(rung.width >= trial.rung.width and trial.is_spoilt for trial in trials)
         return len(trials) <= MOST_MOVES and rung.halvings <= MOST_HALVINGS and not barred and allows(rung)
 
-    def move(rung: Rung, work: float, shortfall: float = math.nan) -> Choice:
+    def move(rung: Rung, needed: int, work: float, shortfall: float = math.nan) -> Choice:
         if _keeps_main_run(trials, rung):
-            return Choice(rung, now.count, work, shortfall)
+            return Choice(rung, now.count, needed, work, shortfall)
         fresh = rung._replace(attempt=max(trial.rung.attempt for trial in trials) + 1)
-        return Choice(fresh, min(limits.fewest, _affordable(_work_at(now, rung), limits)), work, shortfall)
+        return Choice(fresh, min(limits.fewest, _affordable(_work_at(now, rung), limits)), needed, work, shortfall)
 
     if now.is_spoilt and may_take(narrower := now.rung._replace(width=now.rung.width - 1)):
-        return move(narrower, limits.fewest * now.work)
+        return move(narrower, limits.fewest, limits.fewest * now.work)
     if any(budget.is_blank and not target for budget, target in zip(now.budgets, targets, strict=True)):
         if may_take(wider := now.rung._replace(width=now.rung.width + 1)):
-            return move(wider, limits.fewest * now.work)
+            return move(wider, limits.fewest, limits.fewest * now.work)
         if now.count < (enough := min(MOST_WHILE_BLANK, _affordable(now.work, limits))):
-            return Choice(now.rung, _next_count(now.count, enough, limits), (enough - now.count) * now.work, math.nan)
+            return Choice(
+                now.rung, _next_count(now.count, enough, limits), enough, (enough - now.count) * now.work, math.nan
+            )
     targets = np.where([budget.is_blank for budget in now.budgets] & (targets == 0), math.inf, targets)
     stay = _forecast(trials, now.rung, targets, limits)
     if stay.shortfall > 1 or stay.replicates - now.count > limits.fewest:  # or else no fresh start could be cheaper
         for other in sorted(_forecast(trials, rung, targets, limits) for rung in _neighbours(now)):
             if _is_better(other, stay) and may_take(other.rung):
-                return move(other.rung, other.work, other.shortfall)
-    return Choice(now.rung, _next_count(now.count, stay.replicates, limits), stay.work, stay.shortfall)
+                return move(other.rung, other.replicates, other.work, other.shortfall)
+    return Choice(now.rung, _next_count(now.count, stay.replicates, limits), stay.replicates, stay.work, stay.shortfall)
 
 
 def decide_time_step(now: Trial, limits: Limits, allows: Callable[[Rung], bool]) -> Choice:
     """For a given number of replicates: the longest time step whose error is small beside theirs, or of no account."""
     replicates, rung = limits.most, now.rung
-    onward = Choice(rung, replicates, (replicates - now.count) * now.work, 1.0)
+    onward = Choice(rung, replicates, replicates, (replicates - now.count) * now.work, 1.0)
     if not allows(rung._replace(halvings=rung.halvings + 1)):
         return onward
     if now.count < min(FIRST_LOOK, replicates):
@@ -137,7 +140,7 @@ def decide_time_step(now: Trial, limits: Limits, allows: Callable[[Rung], bool])
     if (more := min(math.ceil(halvings), REACH, affordable, MOST_HALVINGS - rung.halvings)) <= 0:
         return onward._replace(replicates=min(LOOK_AGAIN * now.count, replicates))
     shorter = rung._replace(halvings=rung.halvings + more, attempt=rung.attempt + 1)
-    return Choice(shorter, min(FIRST_LOOK, replicates), replicates * _work_at(now, shorter), 1.0)
+    return Choice(shorter, min(FIRST_LOOK, replicates), replicates, replicates * _work_at(now, shorter), 1.0)
 
 
 def _neighbours(now: Trial) -> list[Rung]:

@@ -70,7 +70,7 @@ class Forecast:
         wait = f"{'about' if ahead.is_known else 'at least'} {duration(expected)}"
         if self._limit and expected > max(left + OVER * self._limit, NEWS * self._said) and left > SETTLED:
             buys = limit_buys(ahead, pace, runner.workers, self._limit - left, left, self._has_precision)
-            words = f"This needs {wait}. The time limit of {duration(self._limit)} will buy {buys}."
+            words = f"This needs {wait} more. The time limit of {duration(self._limit)} will buy {buys}."
         elif left > expected > max(LONG, NEWS * self._said):
             words = f"This will take {wait}."
         else:

@@ -91,7 +91,7 @@ def rounds(runner: Runner, inquiry: Inquiry, forecast: Forecast | None = None) -
     Choices are made only when all have been measured, so they depend on neither the clock nor the workers.
     """
     goal, racing = inquiry.goal, Racing(runner)
-    searches = [Search(question, Choice(question.start, 0, math.nan, math.nan)) for question in inquiry.questions]
+    searches = [Search(question, Choice(question.start, 0, 0, math.nan, math.nan)) for question in inquiry.questions]
     yield searches
     while due := [i for i, search in enumerate(searches) if not search.is_measured]:
         waiting = forecast.watching(runner, _ahead(goal, searches)) if forecast else lambda: None
@@ -220,7 +220,7 @@ def _after_failure(search: Search, error: RunError) -> Search:
     if search.trials and rung.width > (last := search.trials[-1]).rung.width:
         if not _may_be_forgiven(search.question, error):
             barred = replace(last, rung=rung, budgets=tuple(one._replace(is_spoilt=True) for one in last.budgets))
-            choice = Choice(last.rung, last.count, 0.0, math.nan)
+            choice = Choice(last.rung, last.count, 0, 0.0, math.nan)
             return replace(search, trials=(*search.trials[:-1], barred, last), choice=choice, race=0)
     elif isinstance(error, Unstable) and search.question.may_halve and rung.halvings < MOST_HALVINGS:
         return replace(search, choice=search.choice._replace(rung=rung._replace(halvings=rung.halvings + 1)))
@@ -248,11 +248,8 @@ def _ahead(goal: Goal, searches: Sequence[Search]) -> Ahead:
     breadth, length = sum(run.job.length * run.share for run in runs) / runs[-1].job.length, 0.0
     for search in searches:
         question, choice = search.question, search.choice
-        if search.trials:
-            rung, replicates = search.trials[-1].rung, choice.work / search.trials[-1].work
-        else:
-            rung, replicates = choice.rung, goal.replicates or question.fewest
-        length += question.main_job(rung).length * breadth * replicates
+        left = (choice.needed or goal.replicates or question.fewest) - search.count
+        length += question.main_job(choice.rung).length * breadth * max(left, 0)
     is_known = not goal.precision or all(
         any(trial.count >= min(search.question.fewest, goal.replicates or math.inf) for trial in search.trials)
         for search in searches

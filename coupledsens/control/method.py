@@ -23,7 +23,7 @@ from .forecast import duration
 from .loop import Inquiry, rounds
 from .questions import Question
 
-SECONDS_PER_WORK = 5e-8
+SECONDS_PER_WORK = 1e-7  # a fast core takes half of this, and a slow one half as much again
 DEFAULT_LIMIT = 60.0  # seconds
 USUAL_NEED = 3.0  # times the fewest replicates: a precision seldom costs less
 CLEARLY_CHEAPER = 2.0  # time steps must save this factor to be worth their error
@@ -52,7 +52,10 @@ def choose_method(runner: Runner, exact: Inquiry, stepped: Callable[[], Inquiry]
     assert steps is not None
     if steps.is_ours and (unresolved := steps.unresolved(steps.first)):
         return False, f"no affordable time step would do: {unresolved}"
-    if CLEARLY_CHEAPER * _work_per_turn(inquiry) * t_end / steps.first > cost.of_a_replicate:
+    is_cheaper = CLEARLY_CHEAPER * _work_per_turn(inquiry) * t_end / steps.first < cost.of_a_replicate
+    if is_cheaper and exact.goal.precision and not cost.is_least:  # a fine precision may call for far shorter steps
+        is_cheaper = CLEARLY_CHEAPER * _from_first_rounds(runner, inquiry, limit).seconds < cost.seconds
+    if not is_cheaper:
         return False, f"time steps would save little, though {reason}"
     return True, reason
 
@@ -89,7 +92,9 @@ def _from_first_rounds(runner: Runner, inquiry: Inquiry, limit: float) -> Cost:
         if not all(search.trials for search in searches):
             continue
         spent = SECONDS_PER_WORK * sum(trial.count * trial.work for search in searches for trial in search.trials)
-        left = SECONDS_PER_WORK * sum(search.choice.work for search in searches)
+        left = SECONDS_PER_WORK * sum(
+            search.choice.work * np.fmax(search.choice.shortfall, 1.0) ** 2 for search in searches
+        )
         is_settled = all(search.count and not search.race and search.choice.shortfall >= 1 for search in searches)
         if is_settled or (USUAL_NEED * spent > limit and not math.isnan(left)):
             break

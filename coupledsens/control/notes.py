@@ -14,7 +14,7 @@ def notes_on(search: Search) -> Iterator[str]:
         subject = f"{', '.join(parameters)}: "
         if search.race_note:
             yield subject + "at the middle point, " * (len(question.points) > 1) + search.race_note
-        elif question.has_rivals:
+        elif question.has_rivals and search.is_measured:
             yield f"{subject}{question.coupler.name} needed so few replicates that trying other couplings could not pay"
         if question.chooses_step and len(question.points) == 1:
             yield subject + _step_note(question, search)

@@ -15,12 +15,13 @@ from typing import Any
 import numpy as np
 
 from ..estimators.measurement import TimeCheck
+from ..estimators.smoothness import names_read
 from ..functionals import Functional
+from ..model.dependence import influencing
 from ..model.evaluate import tabulate
 from ..model.expression import COMPARISONS, TIME, Expr, walk
 from ..model.intervals import enclose
 from ..model.schema import SECONDS
-from ..model.system import System
 from ..model.timing import Timing, time_switches
 from ..replicates.experiment import Experiment
 from ..replicates.runner import Runner
@@ -48,7 +49,7 @@ class TimeSteps:
     first: float
     is_ours: bool  # so it may be halved, and the intervals answer for it
     reason: str  # for the user
-    rough: tuple[bool, ...]  # by output: it follows the peaks of a count, which steps miss by the root of their length
+    orders: tuple[float, ...]  # by output: the highest power of the step that its error can go as
     lifetimes: Sequence[Lifetimes] = ()
     jumps: float = math.nan  # of an exact path
 
@@ -64,7 +65,7 @@ class TimeSteps:
         here, there = (self.distortion(own, step) for own in (step, ratio * step))
         low, high = sorted((ratio, ratio**2))
         growth = min(max((there + ratio**2 * NEGLIGIBLE) / (here + NEGLIGIBLE), low), high)
-        return tuple(math.sqrt(ratio) if rough else growth for rough in self.rough)
+        return tuple(growth if order == 2 else ratio**order for order in self.orders)
 
     def unresolved(self, step: float) -> str:
         for own in self.lifetimes:
@@ -82,14 +83,14 @@ def time_steps(
     runner: Runner, experiment: Experiment, points: Sequence[Point], is_bold: bool, stored: float | None
 ) -> TimeSteps:
     """For paths at those points. A checkpoint's `stored` step is kept unless it leaves a lifetime unresolved."""
-    given, rough = experiment.numerics.time_step, tuple(_is_rough(experiment.system, f) for f in experiment.outputs)
+    given, orders = experiment.numerics.time_step, tuple(_highest_order(experiment, f) for f in experiment.outputs)
     few = [points[i] for i in np.unique(np.linspace(0, len(points) - 1, FEW_POINTS).round().astype(int))]
     if not experiment.method.in_lanes:
         first = given or stored or min(stable_time_step(experiment, point) for point in few)
-        return TimeSteps(first, not given, "", rough)
+        return TimeSteps(first, not given, "", orders)
     scout = Scout(runner, experiment, points)
     if given:
-        return TimeSteps(given, False, "", rough, *scout.ahead_of(given))
+        return TimeSteps(given, False, "", orders, *scout.ahead_of(given))
     longest, boldness = min(_resolving_inputs(experiment, point, scout.longest) for point in few), BOLDNESS**is_bold
     step, reason = _first_step(experiment, scout, scout.at_start().lifetimes, longest, boldness)
     for _ in range(MOST_SCOUTS):
@@ -97,16 +98,24 @@ def time_steps(
         step, reason = _first_step(experiment, scout, sighting.lifetimes, longest, boldness)
         if step > expected / 2:  # so the states that it saw were those of a sensible path
             break
-    found = TimeSteps(step, True, reason, rough, *sighting)
+    found = TimeSteps(step, True, reason, orders, *sighting)
     keeps_stored = stored and stored != step and not found.unresolved(stored)
     return replace(found, first=stored, reason="as in the checkpoint") if stored and keeps_stored else found
 
 
-def _is_rough(system: System, output: Functional) -> bool:
+def _highest_order(experiment: Experiment, output: Functional) -> float:
+    """Of the time step's error. A step sees a count only at its end, which matters where it meets a level.
+
+    An event then comes late by part of a step. A count that rises and falls passes levels unseen, by the step's root.
+    """
+    system = experiment.system
     moves = [reaction.change for reaction in system.reactions]
     wanders = {label for change in moves for label in change if change[label] > 0}
     wanders &= {label for change in moves for label in change if change[label] < 0}
-    return any(part._follows_levels and part._reads(system) & wanders for part in output._parts)
+    matter = influencing(system, names_read(experiment, output)) if system.events else set()
+    triggers = {label for e in system.events if e.assignments.keys() & matter for label in e.trigger.names}
+    followed = {label for part in output._parts if part._follows_levels for label in part._reads(system)}
+    return 0.5 if (triggers | followed) & wanders else 1.0 if triggers & set(system.species) else 2.0
 
 
 def _round_steps(longest: float) -> Iterator[float]:

@@ -108,7 +108,7 @@ def _bias(measurement: Measurement, output: int) -> Iterator[Finding]:
         return
     bias, width = measurement.bias(output), measurement.sampled(output).half_width
     width = 0.01 * abs(found.estimate) if measurement.experiment.deterministic else width
-    if abs(bias.value) > 3.3 * bias.std_error and abs(left.value) > max(0.5 * width, 1e-7 * abs(found.estimate)) > 0:
+    if abs(bias.value) > 3.3 * bias.std_error and abs(left.value) > max(0.5 * width, measurement.rounding(output)) > 0:
         advice = "lower --step, or leave it out and ask for a --precision"
         yield Finding(
             "bias",

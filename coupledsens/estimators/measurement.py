@@ -175,9 +175,9 @@ class Measurement:
             by_luck = (main.undefined / main.paths.size) ** paths * main.paths.shape[1] > _IMPROBABLE
             return UNMEASURED if by_luck else Error(0.0, 0.0, abs(float(main.quotient.mean())))
         size = max(abs(self._sum(output, here).value), abs(self._sum(output, there).value))
-        return leveraged(change, max(size, 10 * self._rounding(output)), growth)
+        return leveraged(change, max(size, 10 * self.rounding(output)), growth)
 
-    def _rounding(self, output: int) -> float:
+    def rounding(self, output: int) -> float:
         """What integration may leave in a quotient of two levels."""
         weight = abs(self.design.stencil.weights).max()
         return float(0.1 * self.experiment.numerics.tolerance * abs(self.readings[output].level.mean()) * weight)
@@ -228,7 +228,7 @@ class Measurement:
             if design.chose_step or design.with_double:
                 step = self.step_error(output)
                 resolution = self.experiment.numerics.tolerance * abs(float(self.readings[output].quotient.mean()))
-                resolution = max(resolution, self._rounding(output) * self.experiment.deterministic)
+                resolution = max(resolution, self.rounding(output) * self.experiment.deterministic)
             if design.time_check and design.time_check.is_ours:
                 time_step = self.time_step_error(output)
                 time_step = time_step.kept if self._takes_out_time_step(output) else time_step

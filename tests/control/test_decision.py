@@ -114,7 +114,7 @@ def test_the_loop_covers_a_derivative_whatever_the_time_step_does(slip, halvings
     model = network(("-> X", "1 / k"), species={"X": 0}, parameters={"k": 1})
     base = experiment(model, outputs="final(X)", t_end=1.28, method="stepped")
     question = derivative_question(base, [Stencil((Difference("k", 0.2, "central"),), {"k": 1.0})], [cs.CRN()], True)
-    question = replace(question, time_steps=TimeSteps(0.01, True, "", (False,)))
+    question = replace(question, time_steps=TimeSteps(0.01, True, "", (2.0,)))
     inquiry, errors = Inquiry([question], Goal(0.95, None, Amount(0.03, True), 1e12), each_its_own), []
     for seed in range(40):
         settlement = settle(World(slip, 0.1, seed), inquiry)

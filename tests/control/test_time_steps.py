@@ -52,6 +52,17 @@ def test_a_tail_of_an_index_is_flagged():
     assert set(table["flags"]) == {"heavy tail"}
 
 
+@quietly
+def test_a_count_that_meets_a_level():
+    """The counter's resets are every twentieth point of a Poisson process."""
+    events = [{"when": "X >= 20", "set": {"X": 0, "D": "D + 1"}}]
+    counter = network(("-> X", "k"), species={"X": 0, "D": 0}, parameters={"k": 10}, events=events)
+    assert_estimates(cs.simulate(counter, "final(D)", t_end=100, precision="1%", **STEPPED), 49.525, power=0.006)
+    assert_estimates(cs.sensitivity(counter, "final(D)", "k", t_end=100, precision="2%", **STEPPED), 5, power=0.011)
+    rising = network(("-> X", 10), species={"X": 0})
+    assert_estimates(cs.simulate(rising, "first_time(X >= 20)", t_end=100, replicates=4000, **STEPPED), 2, power=0.005)
+
+
 def resurgent_cell(count):
     """A membrane whose sodium scheme keeps its equilibrium at any step, but not its response to a depolarisation."""
     document = cs.load_model("resurgent-sodium").to_dict()

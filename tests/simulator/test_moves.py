@@ -30,7 +30,7 @@ def moves(rims, source, there, target, back, skewed=True):
     moments = in_lanes((5,), 4, np.float32)
     bulk.T[:], moments.T[:] = rims, (*cumulants(source, there, target, back), -target, source)
     remainders.T[:] = np.arange(len(rims)) * 0.6180339887 % 1
-    _move(Noise(True, True, 1.0, False, True, None, bulk, bulk, remainders), skewed, moments, moved)
+    _move(Noise(True, True, True, None, bulk, remainders), skewed, moments, moved)
     return np.asarray(moved[:, 0])
 
 
@@ -62,6 +62,13 @@ def test_a_few_have_the_mean_and_variance_of_their_binomials(source, there, targ
 )
 def test_a_skewed_move_has_its_third_moment(move):
     assert stats.moment(moves(EVEN, *move).astype(float), 3) == pytest.approx(cumulants(*move)[2], rel=0.1)
+
+
+@pytest.mark.parametrize("mean", [1.1, 1.25, 1.6, 2, 2.5, 3.3])
+def test_a_count_that_gains_one_or_two_in_a_step_does_not_stay_even(mean):
+    moved = moves(EVEN, 10**4, mean / 10**4, 0, 0).astype(float)
+    assert 0.05 < (moved % 2).mean() < 0.95 and (np.diff(moved[EVEN > 0]) <= 0).all()
+    np.testing.assert_allclose([moved.mean(), moved.var()], mean, rtol=1e-3)
 
 
 @pytest.mark.parametrize("other", [0, 50])

@@ -101,16 +101,31 @@ def _one_of_few(rim: Lanes, cumulants: Cumulants, skewed: bool, lowest: Lanes, h
     odd, even = reach * (shift - math.copysign(reach, rim)), shift * shift - area
     spread -= 2.0 * shift * offset
     above, below = spread + offset * reach, spread - offset * reach
+    rise, fall = (odd - even) + area * rim, -((odd + even) + area * rim)
     if skewed:
-        far = _far_chance(cumulants, centre, reach, lowest, highest)
+        between = select(reach > 1.0, _between_chance(above, below, shift), 0.0)
+        far = _far_chance(cumulants, centre, reach, between, lowest, highest)
         above, below = above - max(2.0 * far, -far), below - max(far, -2.0 * far)
         reach = select((far * rim > 0.0) & (abs(area * rim) < abs(far)), 2.0 * reach, reach)
-    up, down = (odd - even) + area * rim < above, (odd + even) + area * rim > -below
-    return select(up, centre + reach, select(down, centre - reach, centre))
+        reach = select((rise < above - between) | (fall < below - between), reach, 1.0)
+        above, below = above + 3.0 * between, below + 3.0 * between
+    return select(rise < above, centre + reach, select(fall < below, centre - reach, centre))
 
 
 @inlined
-def _far_chance(cumulants: Cumulants, centre: Lanes, reach: Lanes, lowest: Lanes, highest: Lanes) -> Lanes:
+def _between_chance(above: Lanes, below: Lanes, shift: Lanes) -> Lanes:
+    """At a reach of 2: a quarter of the chance of each point in between, times 8. Without them a count stays even.
+
+    Changing five chances in the ratio -1 : 4 : -6 : 4 : -1 keeps the first three moments.
+    """
+    up, down = above + shift * (shift - 2.0), below + shift * (shift + 2.0)
+    return 0.5 * max(min(up, down, (8.0 - up - down) * (1 / 6)), 0.0)
+
+
+@inlined
+def _far_chance(
+    cumulants: Cumulants, centre: Lanes, reach: Lanes, taken: Lanes, lowest: Lanes, highest: Lanes
+) -> Lanes:
     """Of a fourth point, a further reach out, times 2 reach^2; negative if it is below.
 
     Changing four chances in the ratio -1 : 3 : -3 : 1 keeps the mean and the variance, and mends the skew.
@@ -121,5 +136,5 @@ def _far_chance(cumulants: Cumulants, centre: Lanes, reach: Lanes, lowest: Lanes
     lacking = skew - offset * (reach * reach - 2.0 * variance - spread)
     side = math.copysign(1.0, lacking)
     lean, room = side * offset * reach, select(side > 0.0, highest - centre, centre - lowest)
-    chance = min(abs(lacking) / (3.0 * reach), spread - lean, (spread + lean) * (1 / 3))
+    chance = min(abs(lacking) / (3.0 * reach), spread - lean - taken, (spread + lean - taken) * (1 / 3))
     return select((room >= 2.0 * reach) & (variance > _SLIGHT), side * max(chance, 0.0), 0.0)
