@@ -39,7 +39,7 @@ class Rung(NamedTuple):
 
     width: int = 0  # the difference's step is its first one times two to this
     with_double: bool = False  # the bias is taken out by a run at twice the step, and not only by one at four times
-    halvings: int = 0  # of the time step
+    halvings: int = 0  # of the time step; -1 doubles it
     attempt: int = 0  # each move takes fresh streams, so that no run is chosen for its own luck
     checks_closely: bool = False  # a given time step is set beside half of itself, as four times broke down
 
@@ -96,6 +96,7 @@ def decide(trials: Sequence[Trial], targets: Floats, limits: Limits, allows: Cal
 
     def may_take(rung: Rung) -> bool:
         barred = any(rung.width >= trial.rung.width and trial.is_spoilt for trial in trials)
+        barred |= rung.halvings < now.rung.halvings and any(trial.rung.halvings <= rung.halvings for trial in trials)
         return len(trials) <= MOST_MOVES and rung.halvings <= MOST_HALVINGS and not barred and allows(rung)
 
     def move(rung: Rung, needed: int, work: float, shortfall: float = math.nan) -> Choice:
@@ -144,10 +145,12 @@ def decide_time_step(now: Trial, limits: Limits, allows: Callable[[Rung], bool])
 
 
 def _neighbours(now: Trial) -> list[Rung]:
-    """Within reach, if the step is ours to choose; and with a shorter time step, if that has shown an error."""
+    """Within reach, along the ladders that are ours. A shorter time step needs an error to cure."""
     rung, has_step = now.rung, any(budget.usual_bias for budget in now.budgets)
     steps = (range(-REACH, REACH + 1), (False, True)) if has_step else ((0,), (rung.with_double,))
-    moves = itertools.product(*steps, range(1 + REACH * any(b.time_step.surely() > 0 for b in now.budgets)))
+    errors = [budget.time_step for budget in now.budgets if not math.isnan(budget.time_step.value)]
+    halvings = range(-bool(errors), 1 + REACH * any(error.surely() > 0 for error in errors))
+    moves = itertools.product(*steps, halvings)
     rungs = (rung._replace(width=rung.width + w, with_double=bool(e), halvings=rung.halvings + h) for w, e, h in moves)
     return [other for other in rungs if other != rung]
 
@@ -199,7 +202,7 @@ def _forecast(trials: Sequence[Trial], rung: Rung, targets: Floats, limits: Limi
     shortfall = np.sqrt((lasting + spread / count + unseen / count**2) / targets**2).max(initial=0.0)
     if count < min(limits.fewest, now.count):
         shortfall = math.inf
-    distance = abs(rung.width - now.rung.width) + rung.halvings + (rung.with_double != now.rung.with_double)
+    distance = abs(rung.width - now.rung.width) + abs(rung.halvings) + (rung.with_double != now.rung.with_double)
     return _Forecast(max(round(float(shortfall), 6), 1.0), (count - done) * work, distance, rung, count)
 
 
@@ -212,8 +215,18 @@ def _lasting(trials: Sequence[Trial], rung: Rung, accuracy: int) -> Floats:
         seen = [trial.budgets[i].step.surely(sure, growth ** (rung.width - trial.rung.width)) for trial in alike]
         step = max([*seen, 0.0 if rung[:2] == now.rung[:2] else _expected_error(budget, now, rung, accuracy)])
         time_step = budget.time_step.surely(sure, budget.time_growth ** ((now.rung.halvings - rung.halvings) / 2))
+        time_step = _at_a_longer_time_step(budget) if rung.halvings < now.rung.halvings else time_step
         found.append(step**2 + time_step**2 + budget.resolution**2)
     return np.array(found)
+
+
+def _at_a_longer_time_step(budget: Budget) -> float:
+    """The error at twice the step, taken as large as the trial allows: nothing is usual here."""
+    error, factor = budget.time_step, math.sqrt(budget.time_growth)
+    if math.isnan(error.value):
+        return abs(budget.estimate)
+    kept = factor * (abs(error.value) + error.std_error)
+    return kept + factor**2 * error.doubt + doubt_in((budget.time_growth - 1) * kept / KEPT, abs(budget.estimate))
 
 
 def _expected_error(budget: Budget, now: Trial, rung: Rung, accuracy: int) -> float:

@@ -19,7 +19,13 @@ def notes_on(search: Search) -> Iterator[str]:
         if question.chooses_step and len(question.points) == 1:
             yield subject + _step_note(question, search)
     if question.time_steps and rung.halvings:
-        yield f"{subject}the time step was cut to {question.time_steps.first / 2**rung.halvings:g}, for a smaller error"
+        step = question.time_steps.first / 2**rung.halvings
+        change = (
+            f"cut to {step:g}, for a smaller error"
+            if rung.halvings > 0
+            else f"doubled to {step:g}, as its error is small"
+        )
+        yield f"{subject}the time step was {change}"
 
 
 def _step_note(question: Estimates, search: Search) -> str:

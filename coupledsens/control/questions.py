@@ -84,7 +84,9 @@ class Question(ABC):
 
     def allows(self, rung: Rung) -> bool:
         """Only a time step that we chose may change."""
-        return rung[:2] == self.start[:2] and (self.may_halve or rung.halvings == self.start.halvings)
+        steps, halvings = self.time_steps, rung.halvings
+        is_in_range = steps is not None and steps.is_ours and steps.first / 2**halvings <= steps.longest
+        return rung[:2] == self.start[:2] and (is_in_range or halvings == self.start.halvings)
 
     def runs(self, rung: Rung) -> dict[str, Run]:
         """By name. The main one comes last."""

@@ -52,6 +52,11 @@ class TimeSteps:
     orders: tuple[float, ...]  # by output: the highest power of the step that its error can go as
     lifetimes: Sequence[Lifetimes] = ()
     jumps: float = math.nan  # of an exact path
+    may_double: bool = False  # if its error proves small
+
+    @property
+    def longest(self) -> float:
+        return self.first * (1 + self.may_double)
 
     def distortion(self, step: float, memory_step: float) -> float:
         channels = [max(own.of_channels(step, memory_step)) for own in self.lifetimes]
@@ -98,9 +103,14 @@ def time_steps(
         step, reason = _first_step(experiment, scout, sighting.lifetimes, longest, boldness)
         if step > expected / 2:  # so the states that it saw were those of a sensible path
             break
-    found = TimeSteps(step, True, reason, orders, *sighting)
+    may_double = 2 * step <= longest and not _too_long_for(sighting.lifetimes, 2 * step)
+    found = TimeSteps(step, True, reason, orders, *sighting, may_double)
     keeps_stored = stored and stored != step and not found.unresolved(stored)
-    return replace(found, first=stored, reason="as in the checkpoint") if stored and keeps_stored else found
+    return (
+        replace(found, first=stored, reason="as in the checkpoint", may_double=False)
+        if stored and keeps_stored
+        else found
+    )
 
 
 def _highest_order(experiment: Experiment, output: Functional) -> float:

@@ -22,6 +22,7 @@ def budget_of(measurement: Measurement, output: int) -> Budget:
     found, functional = measurement.estimate(output), experiment.outputs[output]
     total = found.half_width / normal_quantile(measurement.goal.confidence)
     budget = Budget(found.estimate, total, *measurement.allowances[output])._replace(
+        unseen=math.hypot(measurement.allowances[output].unseen, _for_shape(measurement, output)),
         undefined=reading.undefined / reading.paths.size,
         is_blank=found.estimate == 0 and not differing(reading) and can_jump(experiment, design.stencil, functional),
     )
@@ -41,6 +42,13 @@ def budget_of(measurement: Measurement, output: int) -> Budget:
             is_spoilt=measurement.is_spoilt(output),
         )
     return budget
+
+
+def _for_shape(measurement: Measurement, output: int) -> float:
+    """What the interval has for skew and for few replicates. Like unseen jumps, it falls as one over their number."""
+    found = measurement.sampled(output)
+    excess = (found.half_width / normal_quantile(measurement.goal.confidence)) ** 2 - found.std_error**2
+    return math.sqrt(excess) if excess > 0 else 0.0
 
 
 def _usual_bias(measurement: Measurement, output: int, size: float) -> float:

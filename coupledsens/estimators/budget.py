@@ -43,14 +43,14 @@ UNMEASURED = Error(math.nan, math.nan)
 
 
 def doubt_in(change: float, size: float) -> float:
-    """A leverage holds while the change is small beside the values' `size`. One as large as they are counts in full."""
-    return change * min(change / size, 1.0) ** 3 if size > 0 else 0.0
+    """A leverage holds while the change is small beside the values' `size`. One as large counts as of first order."""
+    return change / 3 * min(change / size, 1.0) ** 3 if size > 0 else 0.0
 
 
 def leveraged(change: Error, size: float, growth: float) -> Error:
     """The error of an estimate, from its `change` in a check where the error is `growth` times as large."""
     factor = 1 / (growth - 1)
-    doubt = max(1 - abs(factor), 0.0) * doubt_in(change.surely(), size)
+    doubt = doubt_in(change.surely(), size)
     return Error(factor * change.value, abs(factor) * change.std_error, doubt)
 
 

@@ -35,7 +35,7 @@ def chosen(*trials, target=0.01, limits=LIMITS, allows=lambda rung: True):
 def test_an_error_too_uncertain_to_see_counts_as_large():
     assert leveraged(Error(0.0, 1.5), size=100, growth=16).size == pytest.approx(0.1)
     assert leveraged(Error(3.0, 0.0), size=100, growth=16).size == pytest.approx(0.2, rel=1e-3)
-    assert leveraged(Error(100.0, 0.0), size=100, growth=16).size == pytest.approx(100)
+    assert leveraged(Error(100.0, 0.0), size=100, growth=16).size == pytest.approx(40)
 
 
 def test_a_run_ends_at_its_target_and_nears_it_in_bounded_rounds():
@@ -49,6 +49,12 @@ def test_a_run_ends_at_its_target_and_nears_it_in_bounded_rounds():
 def test_the_time_step_is_halved_as_often_as_costs_least(error, halvings):
     choice = chosen(trial(total=math.hypot(0.1, error), time_step=Error(error, 1e-4)))
     assert (choice.rung.halvings, choice.rung.attempt) == (halvings, min(halvings, 1))
+
+
+def test_the_time_step_is_doubled_only_if_its_error_is_known_to_be_small():
+    assert chosen(trial(time_step=Error(1e-4, 1e-4))).rung.halvings == -1
+    assert chosen(trial(time_step=Error(1e-4, 5e-3))).rung.halvings == 0
+    assert chosen(trial(rung=Rung(halvings=-1)), trial(time_step=Error(1e-4, 1e-4))).rung.halvings == 0
 
 
 def test_an_error_that_chance_explains_moves_nothing():
