@@ -26,6 +26,7 @@ MOST_GROWTH = 4.0  # of the replicates in one round, so that an error is seen be
 LEAST_GROWTH = 1.04  # so that a run nears its target in few rounds
 APPROACH = 0.8  # of the forecast replicates, from afar: a round that overshoots is paid for in full
 SPARE = 1.02  # times those, from near, so that this round is likely to be the last
+USUAL_TIME_ERROR = 5e-3  # of an estimate, at the first time step; published cells show 0.1% to 1%
 MOST_WHILE_BLANK = 10_000  # replicates, of a number that has been 0 in all so far
 FIRST_LOOK, LOOK_AGAIN = (
     32,
@@ -215,33 +216,32 @@ def _lasting(trials: Sequence[Trial], rung: Rung, accuracy: int) -> Floats:
         seen = [trial.budgets[i].step.surely(sure, growth ** (rung.width - trial.rung.width)) for trial in alike]
         step = max([*seen, 0.0 if rung[:2] == now.rung[:2] else _expected_error(budget, now, rung, accuracy)])
         time_step = budget.time_step.surely(sure, budget.time_growth ** ((now.rung.halvings - rung.halvings) / 2))
-        time_step = _at_a_longer_time_step(budget) if rung.halvings < now.rung.halvings else time_step
+        time_step = _at_a_longer_time_step(budget, sure) if rung.halvings < now.rung.halvings else time_step
         found.append(step**2 + time_step**2 + budget.resolution**2)
     return np.array(found)
 
 
-def _at_a_longer_time_step(budget: Budget) -> float:
-    """The error at twice the step, taken as large as the trial allows: nothing is usual here."""
-    error, factor = budget.time_step, math.sqrt(budget.time_growth)
-    if math.isnan(error.value):
-        return abs(budget.estimate)
-    kept = factor * (abs(error.value) + error.std_error)
-    return kept + factor**2 * error.doubt + doubt_in((budget.time_growth - 1) * kept / KEPT, abs(budget.estimate))
+def _within(usual: float, measured: Error, sure: float) -> float:
+    """An error is taken to be the usual one, as far as its measurement allows."""
+    least, most = measured._replace(doubt=0.0).surely(sure), abs(measured.value) + measured.std_error
+    return usual if math.isnan(most) else min(max(usual, least), most)
+
+
+def _at_a_longer_time_step(budget: Budget, sure: float) -> float:
+    """What twice the time step would keep of its error."""
+    size, factor = max(abs(budget.estimate), budget.total), math.sqrt(budget.time_growth)
+    kept = factor * _within(KEPT * USUAL_TIME_ERROR * size, budget.time_step, sure)
+    return kept + factor**2 * budget.time_step.doubt + doubt_in((budget.time_growth - 1) * kept / KEPT, size)
 
 
 def _expected_error(budget: Budget, now: Trial, rung: Rung, accuracy: int) -> float:
-    """What another rung would keep of the bias. An error is taken to be the usual one, as far as the trial allows."""
-
-    def within(usual: float, measured: Error) -> float:
-        least, most = measured._replace(doubt=0.0).surely(now.sureness), abs(measured.value) + measured.std_error
-        return usual if math.isnan(most) else min(max(usual, least), most)
-
+    """What another rung would keep of the bias."""
     size, factor = max(abs(budget.estimate), budget.total), 2.0 ** (accuracy * (rung.width - now.rung.width))
-    bias, leverage = within(budget.usual_bias, budget.bias), 4**accuracy - 1
+    bias, leverage = _within(budget.usual_bias, budget.bias, now.sureness), 4**accuracy - 1
     if not rung.with_double:
         return KEPT * factor * bias + doubt_in(leverage * factor * bias, size)
     left = left_by_extrapolation(bias, size)
-    left = factor**2 * (within(left, budget.step) if now.rung.with_double else left)
+    left = factor**2 * (_within(left, budget.step, now.sureness) if now.rung.with_double else left)
     return left + doubt_in(leverage * left, size)
 
 

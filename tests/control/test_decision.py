@@ -51,10 +51,11 @@ def test_the_time_step_is_halved_as_often_as_costs_least(error, halvings):
     assert (choice.rung.halvings, choice.rung.attempt) == (halvings, min(halvings, 1))
 
 
-def test_the_time_step_is_doubled_only_if_its_error_is_known_to_be_small():
-    assert chosen(trial(time_step=Error(1e-4, 1e-4))).rung.halvings == -1
-    assert chosen(trial(time_step=Error(1e-4, 5e-3))).rung.halvings == 0
-    assert chosen(trial(rung=Rung(halvings=-1)), trial(time_step=Error(1e-4, 1e-4))).rung.halvings == 0
+def test_the_time_step_is_doubled_once_if_the_usual_error_would_do_and_none_larger_is_seen():
+    unseen = trial(time_step=Error(1e-4, 5e-3))
+    assert [chosen(unseen, target=target).rung.halvings for target in (0.02, 0.003)] == [-1, 0]
+    assert chosen(trial(time_step=Error(6e-3, 1e-4)), target=0.02).rung.halvings == 0
+    assert chosen(trial(rung=Rung(halvings=-1)), unseen, target=0.02).rung.halvings == 0
 
 
 def test_an_error_that_chance_explains_moves_nothing():
