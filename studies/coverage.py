@@ -46,7 +46,7 @@ def near_threshold():
             model = cs.load_model("morris-lecar-planar").with_parameters(I_app=current, N_K=channels)
             truth = cs.density(model, "firing_rate", "I_app").table.value.iloc[-1]
             run = partial(cs.sensitivity, model, "firing_rate", "I_app", burn_in=1000, t_end=3000, precision="5%")
-            yield Case(f"`I_app` {current}, {channels} channels, to 5%", truth, 200, run)
+            yield Case(f"`I_app` {current}, {channels} channels, to 5%", truth, 60, run)
 
 
 def other_derivatives():
@@ -55,16 +55,16 @@ def other_derivatives():
     expression = partial(cs.sensitivity, "gene-expression", "final(P)", "gamma_m")
     death = partial(cs.sensitivity, "birth-death", "final(X)", "death")
     curvature = slope(lambda x: slope(protein, x, 1e-4), 0.25, 1e-4)
-    yield Case("planar, ISI variance, to 15%", -50.55, 100, partial(planar, "stationary_isi_variance", precision="15%"))
+    yield Case("planar, ISI variance, to 15%", -50.55, 60, partial(planar, "stationary_isi_variance", precision="15%"))
     aligned = partial(planar, "stationary_firing_rate", coupler="aligned", precision="10%")
-    yield Case("planar, stationary rate, aligned, to 10%", 0.12038, 100, aligned)
+    yield Case("planar, stationary rate, aligned, to 10%", 0.12038, 60, aligned)
     yield Case(
-        "gene-expression, final P in gamma_m, to 1%", slope(protein, 0.25), 200, partial(expression, precision="1%")
+        "gene-expression, final P in gamma_m, to 1%", slope(protein, 0.25), 100, partial(expression, precision="1%")
     )
-    yield Case("the same, second derivative, to 5%", curvature, 100, partial(expression, precision="5%", order=2))
-    yield Case("birth-death, final X in death, to 0.2%", slope(population, 0.1), 200, partial(death, precision="0.2%"))
+    yield Case("the same, second derivative, to 5%", curvature, 60, partial(expression, precision="5%", order=2))
+    yield Case("birth-death, final X in death, to 0.2%", slope(population, 0.1), 100, partial(death, precision="0.2%"))
     ranking = partial(cs.sensitivity, "gene-expression", "final(P)", "all", precision="5%")
-    yield Case("gene-expression, a ranking to 5%: gamma_m", slope(protein, 0.25), 200, ranking, parameter="gamma_m")
+    yield Case("gene-expression, a ranking to 5%: gamma_m", slope(protein, 0.25), 100, ranking, parameter="gamma_m")
 
 
 def gene(k=2.0, d=2.0, p=10.0, g=0.2):
@@ -119,8 +119,8 @@ def other_questions():
     yield Case("`scan`, its first point, to 2%", 15, 200, curve, "mean")
     ranges = {"a": (1, 3), "b": (2, 4)}
     indices = partial(cs.sobol, count, "final(X)", ranges, t_end=2, replicates=128)
-    yield Case("`sobol`, a total index, 128 replicates", 0.7, 100, indices, "total")
-    yield Case("`sobol`, a first-order index", 0.675, 100, indices, "first_order")
+    yield Case("`sobol`, a total index, 128 replicates", 0.7, 60, indices, "total")
+    yield Case("`sobol`, a first-order index", 0.675, 60, indices, "first_order")
     gate = {"gates": {"n": {"opening": 1, "closing": 1}}}
     patch = cs.Model(channels={"A": {"count": 10} | gate, "B": {"count": 30} | gate})
     yield Case(

@@ -203,9 +203,11 @@ class Estimates(Question):
     def _may_widen_to(self, width: int) -> bool:
         for there, stencil in zip(self._experiments, self.stencils_at(width), strict=True):
             for label, step in ((difference.parameter, difference.step) for difference in stencil.differences):
-                widest = WIDEST_SHARE * there.roles.scale(label)
-                if there.roles.is_open_ended(label) and width <= MOST_WIDENINGS:
-                    widest = max(widest, there.roles.widest_shift / 4 if label in there.roles.shifts else math.inf)
+                roles, widest = there.roles, WIDEST_SHARE * there.roles.scale(label)
+                if roles.kinds.fixed_spread(label):  # it has no 0 to keep clear of
+                    widest = roles.scale(label)
+                elif roles.is_open_ended(label) and width <= MOST_WIDENINGS:
+                    widest = max(widest, roles.widest_shift / 2 if label in roles.shifts else math.inf)
                 if step > widest:
                     return False
         return True

@@ -82,7 +82,7 @@ class Roles:
 
     def is_open_ended(self, label: str) -> bool:
         """Whether its scale is a guess, so that only the outputs can show how far to step."""
-        return not self.base[label] or (label in self.shifts and not self.kinds.fixed_spread(label))
+        return not self.base[label] or label in self.shifts
 
     @property
     def widest_shift(self) -> float:

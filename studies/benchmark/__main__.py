@@ -26,13 +26,14 @@ def one_core():
 @click.argument("parts", nargs=-1, type=click.Choice(PARTS))
 @click.option("--peer-python", "python", default=sys.executable, help="An interpreter that has the other programs.")
 @click.option("--cell", type=FILE, multiple=True, help="A cell whose parameters `questions` ranks.")
+@click.option("--time-limit", default="10min", help="Of each of those rankings.")
 @click.option("--tree", type=FILE, multiple=True, help="A cell with a morphology, for `checks`.")
 @click.option("--soma", type=FILE, multiple=True, help="A LEMS file beside its compiled NEURON export, for `somas`.")
 @click.option("--calcium", type=(FILE, float), multiple=True, help="A cell with a pool and a duration, for `growth`.")
 @click.option("--sbml", type=(FILE, float, str), help="A file whose amounts are counts, a duration and a species.")
 @click.option("--rounds", default=3, help="Repeats of each comparison.")
 @click.option("--quick", is_flag=True, help="Short runs, to see that it works; the ratios mean little.")
-def main(parts, python, cell, tree, soma, calcium, sbml, rounds, quick):
+def main(parts, python, cell, time_limit, tree, soma, calcium, sbml, rounds, quick):
     """Time coupledsens beside hand-written C and other programs (Linux only). It takes half an hour."""
     scale, rounds = (0.03, 1) if quick else (1, rounds)
     with tempfile.TemporaryDirectory() as temporary, recorded_warnings():
@@ -41,7 +42,7 @@ def main(parts, python, cell, tree, soma, calcium, sbml, rounds, quick):
             "peers": lambda: speed.against_peers(folder, python, scale, rounds),
             "growth": lambda: speed.growth(scale, rounds, calcium),
             "stepped": lambda: cells.against_c(folder, scale, rounds),
-            "questions": lambda: cells.questions(folder, cell),
+            "questions": lambda: cells.questions(folder, cell, time_limit),
             "checks": lambda: cells.checks(tree, scale),
             "somas": lambda: cells.somas(python, soma),
             "cables": lambda: cells.cables(python, scale),

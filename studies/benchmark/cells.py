@@ -43,7 +43,7 @@ def against_c(folder, scale, rounds):
     return markdown(["`hodgkin-huxley` at 0.02 ms", "Ours, ms per CPU s", "`stepped.c`", "Ratio"], rows)
 
 
-def questions(folder, files):
+def questions(folder, files, time_limit):
     """Whole calls, with their pilots and checks, but not compilation."""
     window = {"burn_in": 100, "t_end": 1000, "seed": 1}
     cases = {
@@ -57,7 +57,7 @@ def questions(folder, files):
         ),
     }
     for file in map(Path, files):
-        options = {"precision": "5%", "method": "auto", "time_limit": "10min", "seed": 1}
+        options = {"precision": "5%", "method": "auto", "time_limit": time_limit, "seed": 1}
         cases[f"`{file.name}`"] = (file, ["isi_mean", "first_spike_time"], "all"), options
     rows = []
     for label, (arguments, options) in cases.items():
@@ -66,10 +66,22 @@ def questions(folder, files):
         result, seconds = timed(cs.sensitivity, *arguments, **options)
         unit, table = 2e7 / (before + peers.stepped(folder, 10_000, 2e4)), result.table
         flags = ", ".join(sorted({flag for flags in table["flags"] for flag in flags.split(", ") if flag}))
+        reached = f"{_precision_reached(table):.1%}"
         step = f"{table.time_step.max():g}" if result.settings["time_step"] else "exact"
-        rows.append([label, table.parameter.nunique(), step, f"{seconds:.0f}", f"**{seconds / unit:.2g}**", flags])
+        rows.append(
+            [label, table.parameter.nunique(), step, f"{seconds:.0f}", f"**{seconds / unit:.2g}**", reached, flags]
+        )
         print(*rows[-1], file=sys.stderr)
-    return markdown(["Question", "Parameters", "Time step, ms", "CPU s", "In units of B", "Flags"], rows)
+    return markdown(
+        ["Question", "Parameters", "Time step, ms", "CPU s", "In units of B", "Precision reached", "Flags"], rows
+    )
+
+
+def _precision_reached(table):
+    """The widest half-width of an effect, over the largest effect; among the model's parameters, if there are any."""
+    table = table[table.group == "model"] if "model" in set(table.group) else table
+    by_output = table.assign(size=table.effect.abs(), width=table.effect_high - table.effect).groupby("output")
+    return (by_output.width.max() / by_output["size"].max()).max()
 
 
 def checks(files, scale):
