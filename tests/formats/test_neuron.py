@@ -14,7 +14,7 @@ import coupledsens as cs
 from tests.helpers import assert_near, quietly
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")  # NEURON loads a name only once, and a worker may come back to this file
 def mechanisms(tmp_path_factory):
     folder = tmp_path_factory.mktemp("nmodl")
     shutil.copytree(Path(__file__).parents[1] / "fixtures" / "nmodl", folder, dirs_exist_ok=True)
