@@ -28,10 +28,8 @@ APPROACH = 0.8  # of the forecast replicates, from afar: a round that overshoots
 SPARE = 1.02  # times those, from near, so that this round is likely to be the last
 USUAL_TIME_ERROR = 5e-3  # of an estimate, at the first time step; published cells show 0.1% to 1%
 MOST_WHILE_BLANK = 10_000  # replicates, of a number that has been 0 in all so far
-FIRST_LOOK, LOOK_AGAIN = (
-    32,
-    16,
-)  # a run of a given size checks its time step at so many replicates, and at each such multiple
+FIRST_LOOK = 32  # replicates, at which a run of a given size first checks its time step
+LOOK_AGAIN = 16  # times those so far: when it does so again
 TOLERABLE = 0.7  # of that run's standard error: a time step's error below this is left in its interval
 
 

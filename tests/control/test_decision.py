@@ -116,7 +116,7 @@ class World:
         return Samples(range(count), arrays | {"work": np.full(count, 1 / step)})
 
 
-@pytest.mark.parametrize(("slip", "halvings"), [(0, {0}), (50, {0, 1}), (4000, {3, 4, 5})])
+@pytest.mark.parametrize(("slip", "halvings"), [(0, {0}), (50, {0, 1}), (4000, {2, 3, 4})])
 def test_the_loop_covers_a_derivative_whatever_the_time_step_does(slip, halvings):
     model = network(("-> X", "1 / k"), species={"X": 0}, parameters={"k": 1})
     base = experiment(model, outputs="final(X)", t_end=1.28, method="stepped")
