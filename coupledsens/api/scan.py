@@ -8,7 +8,7 @@ from dataclasses import replace
 import pandas as pd
 
 from ..control.loop import Inquiry, Settlement
-from ..control.questions import Estimates, Point
+from ..control.questions import Estimates
 from ..control.start import derivative_question
 from ..control.targets import OfLargest
 from ..couplers import Coupler
@@ -18,6 +18,7 @@ from ..estimators.stencils import Stencil
 from ..files import PathLike
 from ..functionals import Output
 from ..model.description import Model
+from ..model.roles import Point
 from ..results.rows import derivative_row, mean_row
 from .derivatives import Step
 from .differences import Differences, couplers_of, differences_of, stencils_of

@@ -245,7 +245,7 @@ def _ahead(goal: Goal, searches: Sequence[Search]) -> Ahead:
     first, unbegun = searches[0], sum(not search.trials for search in searches)
     runs = [run for name, run in first.question.runs(first.choice.rung).items() if name != MIDDLE]
     first_round = sum(run.job.length * run.count(_lanes(first)) for run in runs)
-    breadth, length = sum(run.job.length * run.share for run in runs) / runs[-1].job.length, 0.0
+    breadth, length = first.question.breadth, 0.0
     for search in searches:
         question, choice = search.question, search.choice
         left = (choice.needed or goal.replicates or question.fewest) - search.count

@@ -81,7 +81,7 @@ def _work_if_short(runner: Runner, question: Question) -> float | None:
     short = experiment.with_numerics(max_jumps=min(SHORT_PATH, experiment.numerics.max_jumps))
     job = replace(question, experiment=short).main_job(question.start)
     try:
-        return float(runner.collect(job, job.full_batch, question.label)["work"].mean()) * _breadth(question)
+        return float(runner.collect(job, job.full_batch, question.label)["work"].mean()) * question.breadth
     except TooManyJumps:
         return None
 
@@ -106,13 +106,7 @@ def _work_per_turn(inquiry: Inquiry) -> float:
     question = inquiry.questions[0]
     job = question.main_job(question.start)
     each = sum(part.engine.iteration_cost for part in parts_of(job)) * (job.draws.trials if job.draws else 1)
-    return each * _breadth(question)
-
-
-def _breadth(question: Question) -> float:
-    """The work of all its runs, over that of the main one."""
-    runs = list(question.runs(question.start).values())
-    return sum(run.share * run.job.length for run in runs) / runs[-1].job.length
+    return each * question.breadth
 
 
 def _jumps_at_first(experiment: Experiment) -> float:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -19,14 +19,13 @@ from ..estimators.shares import Channels, Shares, subsets_of
 from ..estimators.sobol import Indices, SobolDraws
 from ..estimators.stencils import Stencil, is_smooth, narrower, problem_with
 from ..model.evaluate import Floats
+from ..model.roles import Point
 from ..replicates.experiment import Experiment, Purpose
 from ..replicates.job import Job, parts_of
 from ..simulator.batch import NO_CONTROLS, ControlWeights
 from ..simulator.stepping.grid import typical_step
 from .decision import Rung
 from .time_step import TimeSteps
-
-Point = Mapping[str, float]
 
 FEWEST = 100  # replicates, before a scatter is believed
 FEWEST_IN_RANKING = 64  # most of its rows end far inside their targets
@@ -93,6 +92,12 @@ class Question(ABC):
         if rung not in self._runs:
             self._runs[rung] = self._make_runs(rung)
         return self._runs[rung]
+
+    @property
+    def breadth(self) -> float:
+        """The work of all its first runs, over that of the main one."""
+        runs = self.runs(self.start)
+        return sum(run.share * run.job.length for run in runs.values()) / runs[MAIN].job.length
 
     @abstractmethod
     def main_job(self, rung: Rung) -> Job: ...

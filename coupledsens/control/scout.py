@@ -16,12 +16,11 @@ from ..model.dependence import influencing
 from ..model.evaluate import Floats, tabulate
 from ..model.initial import initial_law
 from ..model.parser import quoted
+from ..model.roles import Point
 from ..replicates.experiment import Experiment, Purpose
 from ..replicates.job import Job, parts_of
 from ..replicates.runner import Runner
 from ..simulator.stepping.lifetimes import Lifetimes
-
-Point = Mapping[str, float]
 
 SCOUT_STEP = 8.0  # times the step that is expected: a scout need only visit the right states
 STATES = 1024  # at which lifetimes are read, over all points

@@ -8,12 +8,13 @@ from dataclasses import replace
 from ..couplers import Coupler
 from ..estimators.goal import Goal
 from ..estimators.stencils import Stencil
+from ..model.roles import Point
 from ..replicates.checkpoint import StoredJob
 from ..replicates.experiment import Experiment
 from ..replicates.runner import Runner
 from .decision import Rung
 from .loop import Inquiry
-from .questions import FEWEST, FEWEST_IN_RANKING, Estimates, Point
+from .questions import FEWEST, FEWEST_IN_RANKING, Estimates
 from .race import likeliest
 from .resume import resumed
 from .time_step import time_steps

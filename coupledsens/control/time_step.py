@@ -21,13 +21,14 @@ from ..model.dependence import influencing
 from ..model.evaluate import tabulate
 from ..model.expression import COMPARISONS, TIME, Expr, walk
 from ..model.intervals import enclose
+from ..model.roles import Point
 from ..model.schema import SECONDS
 from ..model.timing import Timing, time_switches
 from ..replicates.experiment import Experiment
 from ..replicates.runner import Runner
 from ..simulator.problem import Problem
 from ..simulator.stepping.lifetimes import STILL, Lifetimes, Rate, excess_noise
-from .scout import Point, Scout
+from .scout import Scout
 
 STEPS_IN_A_LIFE = 4  # of a molecule. Its noise is then within 2%
 STEPS_IN_A_GATE = 8  # of the fastest gate's lifetime, which sets how fast a spike rises; or in a radian
