@@ -5,6 +5,7 @@ import sys
 import pytest
 
 import coupledsens as cs
+from coupledsens.api.options import as_model
 from coupledsens.api.plan import plan_of
 from coupledsens.replicates.experiment import Purpose
 from coupledsens.replicates.job import parts_of
@@ -15,17 +16,16 @@ COMMAND = [sys.executable, "-m", "coupledsens"]
 quietly = pytest.mark.filterwarnings("ignore::coupledsens.DiagnosticWarning")
 
 
-def assert_near(value, truth, error, slack=0.0):
-    """Within four standard errors, plus the reference's own uncertainty."""
+def assert_near(value, truth, error, slack=0.0, power=0.05):
+    """Within four standard errors, plus the reference's own uncertainty. An error above `power` proves too little."""
     assert abs(value - truth) <= 4 * error + slack, f"{value} is not {truth} +- 4 x {error}"
+    assert truth == 0 or error <= power * abs(truth), f"an error of {error / abs(truth):.1%} proves too little"
 
 
 def assert_estimates(result, *truths, power=0.05, slack=0.0):
-    """Each row is near its true value, and precise enough for that to mean something."""
     column = "mean" if result.command == "simulate" else "estimate"
     for (_, row), truth in zip(result.table.iterrows(), truths, strict=True):
-        assert_near(row[column], truth, row.std_error, slack * abs(truth))
-        assert truth == 0 or row.std_error <= power * abs(truth)
+        assert_near(row[column], truth, row.std_error, slack * abs(truth), power)
 
 
 def network(*reactions, **sections):
@@ -38,7 +38,7 @@ def flow(initial, derivative):
 
 
 def experiment(model, **options):
-    return plan_of("simulate", {"model": model, "outputs": None} | options).experiment
+    return plan_of("simulate", as_model(model), options.pop("outputs", None), options).experiment
 
 
 def engine(model, coupler, **options):

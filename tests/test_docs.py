@@ -1,4 +1,5 @@
 import re
+import runpy
 import tomllib
 from pathlib import Path
 
@@ -48,6 +49,11 @@ def test_the_cells_work_as_shown():
     assert table["mean"][1] > table["mean"][0]  # the tip is fed
     exec(blocks("cells.md", "python")[0], names := {})
     assert 0 < names["jitter"].table["mean"][0] < 0.1
+
+
+def test_the_example_kernel_decays(tmp_path):
+    (script := tmp_path / "example.py").write_text(blocks("kernels.md", "python")[0])
+    assert list(runpy.run_path(script)["path"]) == [1, 0.5, 0.25, 0.125]
 
 
 def test_every_exported_name_exists():

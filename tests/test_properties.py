@@ -88,5 +88,5 @@ def test_an_automatic_step_suits_the_parameters_role(role, whole, real):
         events=[{"when": "t >= 5", "set": {"A": "A + dose"}}, {"when": "ramp > threshold", "set": {"when": "t"}}],
     )
     high, low = (dosed(**values | {role: values[role] + change}) for change in (1e-6, -1e-6))
-    result = cs.sensitivity(model, "final((X + Y) / volume + A + when)", role, t_end=6, precision="10%", seed=1)
-    assert_estimates(result, round((high - low) / 2e-6, 7), power=0.06, slack=1e-3)
+    result = cs.sensitivity(model, "final((X + Y) / volume + A + when)", role, t_end=6, precision="8%", seed=1)
+    assert_estimates(result, round((high - low) / 2e-6, 7), slack=1e-3)

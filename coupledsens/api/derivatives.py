@@ -6,6 +6,7 @@ import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Unpack
 
 import pandas as pd
 
@@ -26,7 +27,7 @@ from ..replicates.experiment import Experiment
 from ..results.record import by_effect
 from ..results.rows import comparison_rows, derivative_row, ranked, samples_table, spread_of
 from .differences import Differences, check_control_variates, couplers_of, differences_of, has_double, stencils_of
-from .options import Seed
+from .options import Options, as_model
 from .plan import Plan, plan_of
 from .result import Result
 from .session import Request, Session
@@ -54,28 +55,7 @@ def sensitivity(
     extrapolate: bool | None = None,
     bias_check: bool = True,
     simultaneous: bool = False,
-    t_end: float | None = None,
-    burn_in: float | None = None,
-    replicates: int | None = None,
-    precision: float | str | None = None,
-    budget: float | None = None,
-    time_limit: float | str | None = None,
-    confidence: float | str | None = None,
-    seed: Seed = None,
-    method: str | None = None,
-    tolerance: float | None = None,
-    time_step: float | None = None,
-    random_transitions: Sequence[str] | None = None,
-    max_jumps: int | None = None,
-    fast_paths: bool | None = None,
-    spike_variable: str | None = None,
-    spike_threshold: float | str | None = None,
-    spike_rearm: float | str | None = None,
-    jobs: int | None = None,
-    batch_size: int | None = None,
-    checkpoint: PathLike | None = None,
-    scheduler: str | None = None,
-    progress: bool | None = None,
+    **options: Unpack[Options],
 ) -> Result:
     """Derivatives of outputs with respect to parameters, with confidence intervals.
 
@@ -85,7 +65,7 @@ def sensitivity(
 
     Args:
         model: A `Model`, a built-in model's name, or a file.
-        outputs: Names such as "firing_rate" or "final(X)", `Functional`s, or functions of a path.
+        outputs: Names such as "firing_rate" or "final(X)", `Functional` objects, or functions of a path.
         parameters: Names, or "all"; or a mapping from names to the values at which to differentiate.
         coupler: What the paths of a difference share: a `Coupler` or its name. By default a pilot chooses.
         step: The distance between the two values: a number, "5%", or a mapping by parameter.
@@ -106,15 +86,14 @@ def sensitivity(
         >>> result = cs.sensitivity("morris-lecar", "firing_rate", ["I_app", "g_K"], precision="5%", seed=1)
         >>> result.table[["parameter", "estimate", "ci_low", "ci_high"]]
     """
-    arguments = dict(locals())
-    plan = plan_of("sensitivity", arguments)
-    wanted = differences_of(plan, arguments)
+    plan = plan_of("sensitivity", as_model(model, parameters), outputs, options, controlled=control_variates)
+    wanted = differences_of(plan, parameters, step, scheme, spread, order)
     check_control_variates(plan.experiment, control_variates)
     is_ranking = bool(wanted.everything and order == 1 and plan.goal.precision and plan.goal.precision.relative)
 
     def ask(plan: Plan) -> Request:
         experiment, couplers = plan.experiment, couplers_of(plan.experiment, coupler)
-        stencils, messages = stencils_of(plan, wanted, automatic=precision is not None and extrapolate is not False)
+        stencils, messages = stencils_of(plan, wanted, automatic=bool(plan.goal.precision) and extrapolate is not False)
         for stencil, _ in stencils if extrapolate else []:
             if problem := problem_with(experiment.roles, stencil.scaled(2)):
                 raise InputError(f"extrapolation needs twice the step, but {problem}; lower --step")
@@ -132,7 +111,8 @@ def sensitivity(
         intervals = len(stencils) * len(experiment.outputs) if simultaneous else 1
         goal = replace(plan.goal, confidence=1 - (1 - plan.goal.confidence) / intervals)
         settings = wanted.settings | {"coupling": couplers[0].name if coupler not in (None, "auto") else "auto"}
-        settings |= {key: arguments[key] for key in ("control_variates", "extrapolate", "bias_check", "simultaneous")}
+        settings |= {"control_variates": control_variates, "extrapolate": extrapolate}
+        settings |= {"bias_check": bias_check, "simultaneous": simultaneous}
         targets = _by_effect(experiment, wanted, questions) if is_ranking else each_its_own
         return Request(Inquiry(questions, goal, targets), settings, messages)
 
@@ -194,28 +174,7 @@ def compare(
     spread: Step = None,
     control_variates: bool | None = None,
     bias_check: bool = True,
-    t_end: float | None = None,
-    burn_in: float | None = None,
-    replicates: int | None = None,
-    precision: float | str | None = None,
-    budget: float | None = None,
-    time_limit: float | str | None = None,
-    confidence: float | str | None = None,
-    seed: Seed = None,
-    method: str | None = None,
-    tolerance: float | None = None,
-    time_step: float | None = None,
-    random_transitions: Sequence[str] | None = None,
-    max_jumps: int | None = None,
-    fast_paths: bool | None = None,
-    spike_variable: str | None = None,
-    spike_threshold: float | str | None = None,
-    spike_rearm: float | str | None = None,
-    jobs: int | None = None,
-    batch_size: int | None = None,
-    checkpoint: PathLike | None = None,
-    scheduler: str | None = None,
-    progress: bool | None = None,
+    **options: Unpack[Options],
 ) -> Result:
     """The same finite difference under every coupling, and what each saves against independent paths.
 
@@ -231,9 +190,8 @@ def compare(
     Example:
         >>> cs.compare("gene-expression", "final(P)", "gamma_m", seed=1).to_html("report.html")
     """
-    arguments = dict(locals())
-    plan = plan_of("compare", arguments)
-    wanted = differences_of(plan, arguments)
+    plan = plan_of("compare", as_model(model, parameters), outputs, options, controlled=control_variates)
+    wanted = differences_of(plan, parameters, step, scheme, spread, order)
     if plan.experiment.deterministic:
         raise InputError("a deterministic run has no variance to compare; use `sensitivity`")
     check_control_variates(plan.experiment, control_variates)

@@ -18,7 +18,7 @@ from ..model.description import Model, section
 from ..model.expression import ZERO
 from ..model.printer import unparse
 from ..replicates.experiment import Experiment
-from .options import Arguments, amount, choice, parameter_names
+from .options import amount, choice, parameter_names
 from .plan import Plan
 
 DEFAULT_STEP_SHARE = 0.05
@@ -47,8 +47,7 @@ class Differences:
         return found | {"spread": spreads}
 
 
-def differences_of(plan: Plan, arguments: Arguments) -> Differences:
-    parameters, step, scheme, order = (arguments[key] for key in ("parameters", "step", "scheme", "order"))
+def differences_of(plan: Plan, parameters: Any, step: Any, scheme: Any, spread: Any, order: int = 1) -> Differences:
     experiment, goal, model = plan.experiment, plan.goal, plan.experiment.model
     if experiment.method.levels:
         raise InputError("the multilevel method estimates means, not derivatives; use it with `simulate`")
@@ -72,7 +71,7 @@ def differences_of(plan: Plan, arguments: Arguments) -> Differences:
     scheme = None if scheme is None else choice("scheme", scheme, SCHEMES)
     steps, spreads = (
         {k: amount("step", v) for k, v in steps.items()},
-        _spreads(model, names, arguments["spread"], order),
+        _spreads(model, names, spread, order),
     )
     return Differences(tuple(names), everything, steps, scheme, int(order), spreads)
 
@@ -107,7 +106,11 @@ def couplers_of(experiment: Experiment, given: Any) -> list[Coupler]:
     coupler = (
         given if isinstance(given, Coupler) else BUILTIN[choice("coupling", str(given).lower(), ["auto", *BUILTIN])]
     )
-    if not method.in_lanes and not experiment.deterministic and coupler.name in BUILTIN.keys() - set(method.couplings):
+    if (
+        not method.side_by_side
+        and not experiment.deterministic
+        and coupler.name in BUILTIN.keys() - set(method.couplings)
+    ):
         raise InputError(
             f"{coupler.name} does not run with --method {method.name}; use {' or '.join(method.couplings)}"
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Unpack
 
 import pandas as pd
 
@@ -18,7 +19,7 @@ from ..functionals import Functional, Output, as_functional
 from ..functionals.trials import Spread
 from ..model.description import Model, section
 from ..results.rows import Row, bounded, mean_row
-from .options import Seed, as_list, as_model
+from .options import Options, as_list, as_model
 from .plan import plan_of
 from .result import Result
 from .session import Request, Session
@@ -33,29 +34,7 @@ _VARIANCES = {
 def noise(
     model: Model | PathLike,
     outputs: Output | Sequence[Output] | None = None,
-    *,
-    t_end: float | None = None,
-    burn_in: float | None = None,
-    replicates: int | None = None,
-    precision: float | str | None = None,
-    budget: float | None = None,
-    time_limit: float | str | None = None,
-    confidence: float | str | None = None,
-    seed: Seed = None,
-    method: str | None = None,
-    tolerance: float | None = None,
-    time_step: float | None = None,
-    random_transitions: Sequence[str] | None = None,
-    max_jumps: int | None = None,
-    fast_paths: bool | None = None,
-    spike_variable: str | None = None,
-    spike_threshold: float | str | None = None,
-    spike_rearm: float | str | None = None,
-    jobs: int | None = None,
-    batch_size: int | None = None,
-    checkpoint: PathLike | None = None,
-    scheduler: str | None = None,
-    progress: bool | None = None,
+    **options: Unpack[Options],
 ) -> Result:
     """Where the noise comes from: each channel's share of a variance.
 
@@ -75,13 +54,12 @@ def noise(
     Example:
         >>> cs.noise("hodgkin-huxley", method="stepped", seed=1).plot().savefig("shares.png")
     """
-    arguments = {**locals(), "model": as_model(model), "outputs": list(map(_variance, as_list(outputs)))}
-    arguments["outputs"] = arguments["outputs"] or "isi_variance"
-    entries = section(arguments["model"], "channels")
+    model, variances = as_model(model), list(map(_variance, as_list(outputs))) or "isi_variance"
+    entries = section(model, "channels")
     channels = tuple(label for label, entry in entries.items() if entry.get("stochastic", True))
     if len(channels) < 2:
         raise InputError(f"shares need two or more random channels, and the model has {len(channels)}")
-    plan = plan_of("noise", arguments, 400)
+    plan = plan_of("noise", model, variances, options, 400)
     if plan.experiment.deterministic or plan.experiment.method.levels:
         raise InputError(f"the {plan.experiment.method.name} method gives no shares; use exact or stepped")
     session = Session(plan)

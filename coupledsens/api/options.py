@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Collection, Mapping
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, TypedDict
 
 import numpy as np
 
 from ..errors import InputError, at, unknown
 from ..estimators.goal import Amount
+from ..files import PathLike
 from ..formats import load_model
 from ..functionals import Functional, PathFunction, as_functional
 from ..model.description import Model, section, system_of
@@ -20,7 +21,33 @@ from ..simulator.methods import Method
 from ..simulator.problem import Numerics, spike_levels
 
 Seed = int | np.random.Generator | np.random.SeedSequence | None
-Arguments = Mapping[str, Any]  # of a verb, by name; None stands for the default
+
+
+class Options(TypedDict, total=False):
+    """The keywords that all the sampling verbs take. `verb.py` describes them. None stands for the default."""
+
+    t_end: float | None
+    burn_in: float | None
+    replicates: int | None
+    precision: float | str | None
+    budget: float | None
+    time_limit: float | str | None
+    confidence: float | str | None
+    seed: Seed
+    method: str | None
+    tolerance: float | None
+    time_step: float | None
+    random_transitions: Sequence[str] | None
+    max_jumps: int | None
+    fast_paths: bool | None
+    spike_variable: str | None
+    spike_threshold: float | str | None
+    spike_rearm: float | str | None
+    jobs: int | None
+    batch_size: int | None
+    checkpoint: PathLike | None
+    scheduler: str | None
+    progress: bool | None
 
 
 def amount(label: str, given: Any) -> Amount:
@@ -113,7 +140,7 @@ def spike_rule(model: Model, variable: str | None, threshold: Any, rearm: Any) -
     return variable, threshold, rearm
 
 
-def numerics_of(model: Model, method: Method, options: Arguments) -> Numerics:
+def numerics_of(model: Model, method: Method, options: Mapping[str, Any]) -> Numerics:
     t_end = options.get("t_end")
     t_end = section(model, "defaults").get("t_end") if t_end is None else t_end
     if t_end is None:

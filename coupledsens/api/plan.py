@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import secrets
 import time
@@ -22,9 +23,8 @@ from ..replicates.checkpoint import read_manifest
 from ..replicates.experiment import Experiment
 from ..simulator.methods import METHODS
 from .options import (
-    Arguments,
+    Options,
     amount,
-    as_model,
     choice,
     confidence_level,
     functionals_of,
@@ -87,20 +87,27 @@ class Plan:
         return replace(self, experiment=replace(self.experiment, **changes), stepped=stepped, notes=(*self.notes, note))
 
 
-def plan_of(command: str, arguments: Arguments, default_replicates: int = 1000) -> Plan:
-    began, folder = time.monotonic(), arguments.get("checkpoint")
+def plan_of(
+    command: str,
+    model: Model,
+    outputs: Any,
+    options: Options,
+    default_replicates: int = 1000,
+    controlled: bool | None = None,
+) -> Plan:
+    """`controlled` says that control variates were asked for, which need exact paths."""
+    began, folder = time.monotonic(), options.get("checkpoint")
     manifest = read_manifest(folder) if folder is not None else None
     stored = manifest["run"] if manifest else {}
-    seed = seed_of(arguments.get("seed"), stored.get("seed", secrets.randbelow(2**48)))
-    model = as_model(arguments["model"], arguments.get("parameters"))
-    experiment, stepped, reason = _methods(model, arguments, stored, seed)
-    jobs, size = whole("jobs", arguments.get("jobs"), -1, low=-1, high=4096), arguments.get("batch_size")
+    seed = seed_of(options.get("seed"), stored.get("seed", secrets.randbelow(2**48)))
+    experiment, stepped, reason = _methods(model, outputs, options, stored, seed, bool(controlled))
+    jobs, size = whole("jobs", options.get("jobs"), -1, low=-1, high=4096), options.get("batch_size")
     if jobs == 0:
         raise InputError("jobs must be at least 1, or -1 for all cores")
     size = None if size is None else whole("batch size", size, 1, low=1)
     jobs = joblib.cpu_count() if jobs < 0 else jobs
-    workers = Workers(jobs, size, folder, arguments.get("scheduler"), arguments.get("progress"))
-    goal, notes = _goal(experiment, arguments, default_replicates), (method_note(experiment, reason),) * bool(reason)
+    workers = Workers(jobs, size, folder, options.get("scheduler"), options.get("progress"))
+    goal, notes = _goal(experiment, options, default_replicates), (method_note(experiment, reason),) * bool(reason)
     return Plan(command, model, experiment, goal, workers, stored, began, stepped, notes)
 
 
@@ -109,35 +116,34 @@ def method_note(experiment: Experiment, reason: str) -> str:
 
 
 def _methods(
-    model: Model, arguments: Arguments, stored: Mapping[str, Any], seed: int
+    model: Model, outputs: Any, options: Options, stored: Mapping[str, Any], seed: int, controlled: bool
 ) -> tuple[Experiment, Experiment | None, str]:
     """The experiment; the stepped one, if time is to decide between them; and the reason, if something else did."""
-    named, has_cable = arguments.get("method"), bool(section(model, "morphology"))
-    is_open = stored.get("method") == "stepped" or arguments.get("time_limit") is not None
-    if named != "auto" and (named or has_cable or not is_open or arguments.get("time_step") is not None):
-        return _experiment(model, named or ("stepped" if has_cable else "exact"), arguments, seed), None, ""
+    experiment = functools.partial(_experiment, model, outputs, seed)
+    named, has_cable = options.get("method"), bool(section(model, "morphology"))
+    is_open = stored.get("method") == "stepped" or options.get("time_limit") is not None
+    if named != "auto" and (named or has_cable or not is_open or options.get("time_step") is not None):
+        return experiment(named or ("stepped" if has_cable else "exact"), options), None, ""
     try:
-        exact = _experiment(model, "exact", {**arguments, "time_step": None}, seed)
+        exact = experiment("exact", {**options, "time_step": None})
     except InputError as error:
         if not has_cable:
             raise
-        return _experiment(model, "stepped", arguments, seed), None, f"exact paths cannot run: {error}".split("; ")[0]
+        return experiment("stepped", options), None, f"exact paths cannot run: {error}".split("; ")[0]
     if exact.deterministic:
         return exact, None, "the model has no jumps" * bool(named)
     if stored.get("method") == "stepped":
-        return _experiment(model, "stepped", arguments, seed), None, "the checkpoint needs it"
-    if "method" in stored or arguments.get("control_variates"):
+        return experiment("stepped", options), None, "the checkpoint needs it"
+    if "method" in stored or controlled:
         return exact, None, "the checkpoint or the control variates need it" * bool(named)
-    return exact, _experiment(model, "stepped", arguments, seed), ""
+    return exact, experiment("stepped", options), ""
 
 
-def _experiment(model: Model, named: Any, arguments: Arguments, seed: int) -> Experiment:
+def _experiment(model: Model, outputs: Any, seed: int, named: Any, options: Options) -> Experiment:
     method = METHODS[choice("method", named, [*METHODS, "auto"])]
     method = method.on_cable if section(model, "morphology") and method.on_cable else method
-    numerics = numerics_of(model, method, arguments)
-    experiment = Experiment(
-        model, functionals_of(model, arguments["outputs"], method, numerics), method, numerics, seed
-    )
+    numerics = numerics_of(model, method, options)
+    experiment = Experiment(model, functionals_of(model, outputs, method, numerics), method, numerics, seed)
     try:
         initial_law(experiment.system, model.parameters)
     except InputError as error:
@@ -151,17 +157,17 @@ def _experiment(model: Model, named: Any, arguments: Arguments, seed: int) -> Ex
     return experiment
 
 
-def _goal(experiment: Experiment, arguments: Arguments, default_replicates: int) -> Goal:
-    given, limit = arguments.get("precision"), arguments.get("time_limit")
+def _goal(experiment: Experiment, options: Options, default_replicates: int) -> Goal:
+    given, limit = options.get("precision"), options.get("time_limit")
     precision = None if given is None else amount("precision", given)
-    if precision and arguments.get("replicates") is not None:
+    if precision and options.get("replicates") is not None:
         raise InputError("give --replicates or --precision, not both")
     default_replicates = section(experiment.model, "defaults").get("replicates", default_replicates)
-    replicates = whole("replicates", arguments.get("replicates"), default_replicates, low=1, high=10**9)
+    replicates = whole("replicates", options.get("replicates"), default_replicates, low=1, high=10**9)
     return Goal(
-        confidence=confidence_level(arguments.get("confidence")),
+        confidence=confidence_level(options.get("confidence")),
         replicates=1 if experiment.deterministic else None if precision else replicates,
         precision=precision,
-        budget=real("budget", arguments.get("budget"), _DEFAULT_BUDGET if limit is None else 1e18, low=1),
+        budget=real("budget", options.get("budget"), _DEFAULT_BUDGET if limit is None else 1e18, low=1),
         time_limit=None if limit is None else seconds("time limit", limit),
     )

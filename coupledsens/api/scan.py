@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Unpack
 
 import pandas as pd
 
@@ -22,7 +23,7 @@ from ..model.roles import Point
 from ..results.rows import derivative_row, mean_row
 from .derivatives import Step
 from .differences import Differences, couplers_of, differences_of, stencils_of
-from .options import Seed
+from .options import Options, as_model
 from .plan import Plan, plan_of
 from .ranges import grid_of, points_of, words_for
 from .result import Result
@@ -41,28 +42,7 @@ def scan(
     step: Step = None,
     scheme: str | None = None,
     spread: Step = None,
-    t_end: float | None = None,
-    burn_in: float | None = None,
-    replicates: int | None = None,
-    precision: float | str | None = None,
-    budget: float | None = None,
-    time_limit: float | str | None = None,
-    confidence: float | str | None = None,
-    seed: Seed = None,
-    method: str | None = None,
-    tolerance: float | None = None,
-    time_step: float | None = None,
-    random_transitions: Sequence[str] | None = None,
-    max_jumps: int | None = None,
-    fast_paths: bool | None = None,
-    spike_variable: str | None = None,
-    spike_threshold: float | str | None = None,
-    spike_rearm: float | str | None = None,
-    jobs: int | None = None,
-    batch_size: int | None = None,
-    checkpoint: PathLike | None = None,
-    scheduler: str | None = None,
-    progress: bool | None = None,
+    **options: Unpack[Options],
 ) -> Result:
     """Outputs, or their derivatives, along a curve or over a grid. The points share noise, so the curve is smooth.
 
@@ -70,7 +50,7 @@ def scan(
 
     Args:
         model: A `Model`, a built-in model's name, or a file.
-        outputs: Names such as "firing_rate" or "final(X)", `Functional`s, or functions of a path.
+        outputs: Names such as "firing_rate" or "final(X)", `Functional` objects, or functions of a path.
         vary: One or two parameters, each with its values: a list, "FROM:TO:POINTS" or "FROM:TO:POINTS:log".
         parameters: With these, the rows are derivatives with respect to them.
         coupler, step, scheme, spread: As for `sensitivity`. "independent" gives each point its own noise.
@@ -82,13 +62,15 @@ def scan(
     Example:
         >>> cs.scan("morris-lecar", "firing_rate", {"I_app": "60:120:13"}, seed=1).plot().savefig("curve.png")
     """
-    arguments = {**locals(), "order": 1}
-    plan = plan_of("scan", arguments, 1000 if parameters else 100)
+    plan = plan_of("scan", as_model(model, parameters), outputs, options, 1000 if parameters else 100)
     if plan.experiment.method.levels:
         raise InputError("the multilevel method serves `simulate` alone")
     if not parameters and any(given is not None for given in (step, scheme, spread)):
         raise InputError("a step, a scheme or a spread needs a --parameter to differentiate by")
-    grid, wanted = grid_of(plan.experiment, vary), differences_of(plan, arguments) if parameters else None
+    grid, wanted = (
+        grid_of(plan.experiment, vary),
+        differences_of(plan, parameters, step, scheme, spread) if parameters else None,
+    )
     points = points_of(grid)
 
     def ask(plan: Plan) -> Request:

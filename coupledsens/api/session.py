@@ -145,7 +145,7 @@ class Session:
         less = "a looser --precision" if self.plan.goal.precision else "fewer --replicates"
         if experiment.deterministic:
             return "It is faster with a shorter --t-end"
-        if experiment.method.in_lanes:
+        if experiment.method.side_by_side:
             return f"It is faster with {less}"
         return f"The same command with --method stepped (approximate) or {less} is faster"
 

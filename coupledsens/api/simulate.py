@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ from ..replicates.experiment import Experiment
 from ..results.rows import mean_row
 from .differences import check_control_variates
 from .multilevel import multilevel
-from .options import Seed, whole
+from .options import Options, as_model, whole
 from .plan import Plan, plan_of
 from .result import Result
 from .session import Request, Session
@@ -39,34 +40,13 @@ def simulate(
     record: int | str = 10,
     times: Times = 2001,
     control_variates: bool = False,
-    t_end: float | None = None,
-    burn_in: float | None = None,
-    replicates: int | None = None,
-    precision: float | str | None = None,
-    budget: float | None = None,
-    time_limit: float | str | None = None,
-    confidence: float | str | None = None,
-    seed: Seed = None,
-    method: str | None = None,
-    tolerance: float | None = None,
-    time_step: float | None = None,
-    random_transitions: Sequence[str] | None = None,
-    max_jumps: int | None = None,
-    fast_paths: bool | None = None,
-    spike_variable: str | None = None,
-    spike_threshold: float | str | None = None,
-    spike_rearm: float | str | None = None,
-    jobs: int | None = None,
-    batch_size: int | None = None,
-    checkpoint: PathLike | None = None,
-    scheduler: str | None = None,
-    progress: bool | None = None,
+    **options: Unpack[Options],
 ) -> Result:
     """Means of outputs over independent paths, with confidence intervals.
 
     Args:
         model: A `Model`, a built-in model's name, or a file.
-        outputs: Names such as "firing_rate" or "final(X)", `Functional`s, or functions of a path.
+        outputs: Names such as "firing_rate" or "final(X)", `Functional` objects, or functions of a path.
         record: How many paths, or "all", keep their `trajectories` and `spike_times`. Recording changes no path.
         times: Where trajectories are sampled: a list, or a number of even times from 0 to the end.
         control_variates: Subtract control martingales, for a narrower interval.
@@ -79,7 +59,7 @@ def simulate(
         >>> result = cs.simulate("morris-lecar", ["firing_rate", "isi_cv"], t_end=2000, seed=1)
         >>> result.plot().savefig("paths.png")
     """
-    plan = plan_of("simulate", locals(), 100)
+    plan = plan_of("simulate", as_model(model), outputs, options, 100, control_variates)
     experiment = plan.experiment
     check_control_variates(experiment, control_variates)
     if experiment.method.levels:

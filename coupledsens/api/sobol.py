@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,7 @@ from ..model.description import Model
 from ..replicates.job import parts_of
 from ..results.rows import Row, bounded
 from .differences import couplers_of
-from .options import Seed, whole
+from .options import Options, as_model, whole
 from .plan import Plan, plan_of
 from .ranges import corners_of, ranges_of
 from .result import Result
@@ -40,28 +41,7 @@ def sobol(
     ranges: Mapping[str, str | tuple[float, float]] | None = None,
     *,
     coupler: Coupler | str | None = None,
-    t_end: float | None = None,
-    burn_in: float | None = None,
-    replicates: int | None = None,
-    precision: float | str | None = None,
-    budget: float | None = None,
-    time_limit: float | str | None = None,
-    confidence: float | str | None = None,
-    seed: Seed = None,
-    method: str | None = None,
-    tolerance: float | None = None,
-    time_step: float | None = None,
-    random_transitions: Sequence[str] | None = None,
-    max_jumps: int | None = None,
-    fast_paths: bool | None = None,
-    spike_variable: str | None = None,
-    spike_threshold: float | str | None = None,
-    spike_rearm: float | str | None = None,
-    jobs: int | None = None,
-    batch_size: int | None = None,
-    checkpoint: PathLike | None = None,
-    scheduler: str | None = None,
-    progress: bool | None = None,
+    **options: Unpack[Options],
 ) -> Result:
     """Which parameters matter, when each is known only to a range: Sobol indices of the mean outputs.
 
@@ -83,8 +63,11 @@ def sobol(
     Example:
         >>> cs.sobol("morris-lecar", "firing_rate", {"g_K": "20%", "g_Ca": "20%"}, precision="5%", seed=1).table
     """
-    plan = plan_of("sobol", locals(), _DEFAULT_REPLICATES)
-    experiment, count = plan.experiment, None if precision else whole("replicates", replicates, _DEFAULT_REPLICATES, 4)
+    plan = plan_of("sobol", as_model(model), outputs, options, _DEFAULT_REPLICATES)
+    experiment, count = (
+        plan.experiment,
+        None if plan.goal.precision else whole("replicates", options.get("replicates"), _DEFAULT_REPLICATES, 4),
+    )
     if experiment.method.levels:
         raise InputError("the multilevel method serves `simulate` alone")
     for output in (output for output in experiment.outputs if output._is_pooled):

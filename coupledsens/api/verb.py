@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
 from ..errors import unknown
+from .options import Options
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -38,7 +39,14 @@ _SHARED = """t_end: Paths run from 0 to this time. The default is the model's ow
 
 
 def verb(function: Callable[P, T]) -> Callable[P, T]:
-    known = inspect.signature(function).parameters
+    """Its signature and its docstring spell out the `Options`, for `help` and for editors."""
+    signature = inspect.signature(function)
+    known = {label: own for label, own in signature.parameters.items() if own.kind is not own.VAR_KEYWORD}
+    for label, kind in Options.__annotations__.items() if len(known) < len(signature.parameters) else ():
+        known[label] = inspect.Parameter(
+            label, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind.__forward_arg__
+        )
+    function.__signature__ = signature.replace(parameters=list(known.values()))  # type: ignore[attr-defined]
     function.__doc__ = (function.__doc__ or "").replace("{shared}", _SHARED)
 
     @functools.wraps(function)

@@ -126,11 +126,8 @@ def show(toml: bool, as_json: bool, **options: Any) -> None:
 
 
 @program.command()
-@shared.MODEL
-@shared.OUTPUTS
-@shared.SAMPLING
-@shared.FILES
-@shared.SAMPLES
+@shared.QUESTION
+@shared.RUN
 @shared.CONTROLS
 @shared.value("--trajectories", "FILE", "Write the paths as CSV.")
 @shared.value("--spike-times", "FILE", "Write the spike times as CSV.")
@@ -148,74 +145,58 @@ def simulate(**options: Any) -> None:
 
 
 @program.command()
-@shared.MODEL
-@shared.OUTPUTS
+@shared.QUESTION
 @shared.DIFFERENCES
 @shared.COUPLING
 @shared.switch("extrapolate", "Remove the leading bias with a run at twice the step. [if the step is automatic]")
 @click.option("--simultaneous", is_flag=True, help="Widen the intervals so that they all hold together.")
-@shared.SAMPLING
-@shared.FILES
-@shared.SAMPLES
+@shared.RUN
 def sensitivity(**options: Any) -> None:
     """Estimate derivatives of outputs, with confidence intervals."""
     _run("sensitivity", options)
 
 
 @program.command()
-@shared.MODEL
-@shared.OUTPUTS
+@shared.QUESTION
 @shared.DIFFERENCES
 @shared.repeated("--coupling", "couplers", "NAME", "Compare only this with independent paths.")
-@shared.SAMPLING
-@shared.FILES
-@shared.SAMPLES
+@shared.RUN
 def compare(**options: Any) -> None:
     """Set the couplings side by side, with what each saves."""
     _run("compare", options)
 
 
 @program.command()
-@shared.MODEL
-@shared.OUTPUTS
+@shared.QUESTION
 @shared.repeated("--vary", "vary", "NAME=FROM:TO:POINTS", "Even values; add :log for even ratios, or list them: 1,2,5.")
 @shared.STEPS
 @shared.COUPLING
-@shared.SAMPLING
-@shared.FILES
-@shared.SAMPLES
+@shared.RUN
 def scan(**options: Any) -> None:
     """Follow outputs or derivatives over one or two parameters."""
     _run("scan", options)
 
 
 @program.command()
-@shared.MODEL
-@shared.OUTPUTS
+@shared.QUESTION
 @shared.repeated("--range", "ranges", "NAME=LOW:HIGH", "What is known of a parameter; NAME=20% is that much each way.")
 @shared.COUPLING
-@shared.SAMPLING
-@shared.FILES
-@shared.SAMPLES
+@shared.RUN
 def sobol(**options: Any) -> None:
     """Share out an output's variance among uncertain parameters."""
     _run("sobol", options)
 
 
 @program.command()
-@shared.MODEL
-@shared.OUTPUTS
-@shared.SAMPLING
-@shared.FILES
-@shared.SAMPLES
+@shared.QUESTION
+@shared.RUN
 def noise(**options: Any) -> None:
     """Share out the ISI variance, or a jitter, among the channels."""
     _run("noise", options)
 
 
 @program.command()
-@shared.MODEL
-@shared.OUTPUTS
+@shared.QUESTION
 @shared.PARAMETERS
 @shared.repeated("--step", "steps", "H", "The distance between the two values of a derivative. [0.2%; 2 for a count]")
 @click.option("--time", "--t-end", "time", metavar="T", help="Solve at this time. [the stationary state]")

@@ -148,3 +148,4 @@ FILES = _together(
     value("--save", "FILE", "Store the result, for `coupledsens report`."),
 )
 SAMPLES = value("--samples", "FILE", "Write a CSV row for each replicate.")
+QUESTION, RUN = _together(MODEL, OUTPUTS), _together(SAMPLING, FILES, SAMPLES)

@@ -21,13 +21,13 @@ def _sealed(code: bytes) -> bytes:
     return hashlib.sha256(code).digest() + code
 
 
-def read(build: str, name: str) -> bytes | None:
-    """None if it is missing or damaged: damaged machine code would crash, not raise."""
+def read(build: str, name: str) -> bytes:
+    """Empty if it is missing or damaged: damaged machine code would crash, not raise."""
     try:
         stored = (_folder(build) / name).read_bytes()
     except OSError:
-        return None
-    return stored[32:] if stored == _sealed(stored[32:]) else None
+        return b""
+    return stored[32:] if stored == _sealed(stored[32:]) else b""
 
 
 def write(build: str, name: str, code: bytes) -> None:

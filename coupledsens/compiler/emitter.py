@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+import ast
+import functools
 import operator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 
-from .values import ADDRESS, INT, REAL, SINGLE, Array, Element, Slot, Value, cast, mapped, operate, shaped, type_of
+from . import values
+from .debugging import CHECKED
+from .values import ADDRESS, BOOL, INT, REAL, SINGLE, Array, Element, Slot, Value, is_constant, shaped, type_of
 
 _CONSTANT = -1  # the owner of tables that are compiled in
+_MOST_ELEMENTS = 2**48  # knowing this, LLVM can prove that most indices are not negative
 
 
 class Unit:
@@ -20,15 +26,15 @@ class Unit:
     def __init__(self) -> None:
         self.module = ir.Module()
         self.functions: dict[Any, tuple[ir.Function, Value]] = {}
-        self._tables: dict[int, Array] = {}
+        self._tables: dict[Any, Array] = {}
 
     def table(self, array: np.ndarray[Any, Any]) -> Array:
-        if id(array) not in self._tables:
+        if (key := (array.tobytes(), array.shape, array.dtype)) not in self._tables:
             content = ir.ArrayType(ir.IntType(8), array.nbytes)(bytearray(array.tobytes()))
             data = ir.GlobalVariable(self.module, content.type, self.module.get_unique_name("table"))
             data.initializer, data.global_constant, data.linkage, data.align = content, True, "internal", 64
-            self._tables[id(array)] = Array(data.bitcast(ADDRESS), array.shape, Element(array.dtype, 0, _CONSTANT))
-        return self._tables[id(array)]
+            self._tables[key] = Array(data.bitcast(ADDRESS), array.shape, Element(array.dtype, 0, _CONSTANT))
+        return self._tables[key]
 
     def alias_tag(self, owner: int) -> ir.MDValue:
         """Tells LLVM that a store to one owner's memory leaves the others' alone."""
@@ -42,15 +48,54 @@ class Emitter:
         self._entry = ir.IRBuilder(function.append_basic_block())
         self.builder = ir.IRBuilder(function.append_basic_block())
         self._entry.position_before(self._entry.branch(self.builder.block))
+        self.statement: tuple[Any, ast.stmt] | None = None  # that is being translated, with its function
+
+    @staticmethod
+    def describe(function: Any, statement: ast.stmt) -> str:
+        place = f"{function.__code__.co_filename}, line {statement.lineno}, in {function.__qualname__}"
+        return f"{place}: {ast.unparse(statement).splitlines()[0]}"
+
+    def check(self, number: Value, low: Value, limit: Value, problem: str, inclusive: bool = False) -> None:
+        """In the checked mode, fill in the `Report` and return unless the number is from `low` up to the limit."""
+        if not CHECKED:
+            return
+        builder, (number, low, limit) = self.builder, (self.cast(own, INT) for own in (number, low, limit))
+        outside = builder.or_(
+            builder.icmp_signed("<", number, low), builder.icmp_signed(">" if inclusive else ">=", number, limit)
+        )
+        message = problem + (f"\n  {self.describe(*self.statement)}" if self.statement else "")
+        with builder.if_then(outside, likely=False):
+            text = self.unit.table(np.frombuffer(message.encode() + b"\0", np.uint8)).address
+            for place, word in enumerate((text.ptrtoint(INT), number, limit)):
+                builder.store(word, builder.gep(self.fetch(Slot(0, INT.as_pointer())), [INT(place)]))
+            builder.ret_void()
+
+    def call(self, function: ir.Value, arguments: Sequence[ir.Value]) -> None:
+        self.builder.call(function, arguments)
+        if CHECKED:
+            with self.builder.if_then(self.cast(self.builder.load(self.fetch(Slot(0, INT.as_pointer()))), BOOL)):
+                self.builder.ret_void()
 
     def local(self, kind: ir.Type) -> ir.Value:
         return self._entry.alloca(kind)
 
+    def local_for(self, template: Value) -> ir.Value:
+        return self.local(ir.LiteralStructType([part.type for part in values.registers(template)]))
+
+    def fields_of(self, memory: ir.Value) -> Iterator[ir.Value]:
+        for index in range(len(memory.type.pointee.elements)):
+            yield self.builder.gep(memory, [INT(0), ir.IntType(32)(index)])
+
+    def load_all(self, template: Value, memory: ir.Value) -> Value:
+        return values.refilled(template, [self.builder.load(field) for field in self.fields_of(memory)])
+
     def operate(self, operation: Any, left: Value, right: Value) -> Value:
-        return operate(self.builder, operation, left, right)
+        if CHECKED and operation in (operator.floordiv, operator.mod) and type_of(right) == INT:
+            self.check(values.operate(self.builder, operator.eq, right, 0), 0, 1, "a whole number is divided by 0")
+        return values.operate(self.builder, operation, left, right)
 
     def cast(self, number: Value, kind: ir.Type) -> ir.Value:
-        return cast(self.builder, number, kind)
+        return values.cast(self.builder, number, kind)
 
     def fetch(self, value: Value) -> Value:
         """With its slots read from the kernel's arguments."""
@@ -61,28 +106,48 @@ class Emitter:
             address = self.builder.gep(self.arguments, [INT(8 * item.index)], inbounds=True)
             word = self.builder.load(self.builder.bitcast(address, item.kind.as_pointer()))
             word.set_metadata("invariant.load", self.unit.module.add_metadata([]))
+            if item.is_length:
+                word.set_metadata("range", self.unit.module.add_metadata([INT(0), INT(_MOST_ELEMENTS)]))
             return word
 
-        return mapped(read, value)
+        return values.mapped(read, value)
+
+    def index(self, index: Value, length: Value, may_end: bool = False) -> Value:
+        """Counted from the start. With `may_end`, the place just past the last is valid too."""
+        if values.is_real(type_of(index)):
+            raise TypeError("an index must be whole")
+        is_negative = self.operate(operator.lt, index, 0)
+        if length is None and is_negative:
+            raise TypeError("a bare pointer takes only constant indices from 0 up; give it a shape with `matrix`")
+        if CHECKED:
+            lowest = self.operate(operator.sub, 0, length)
+            self.check(index, lowest, length, "the index is {number}, and the length {limit}", may_end)
+        if is_constant(index):
+            return self.operate(operator.add, index, length) if is_negative else index
+        return self.builder.select(is_negative, self.operate(operator.add, index, length), self.cast(index, INT))
+
+    def size(self, array: Array) -> Value:
+        return functools.reduce(functools.partial(self.operate, operator.mul), array.shape, 1)
+
+    def offset(self, array: Array, indices: tuple[Value, ...], may_end: bool = False) -> Value:
+        """Of those indices, in elements."""
+        if len(indices) > len(array.shape):
+            raise TypeError("too many indices")
+        offset = 0
+        for axis, length in enumerate(array.shape):
+            index = self.index(indices[axis], length, may_end) if axis < len(indices) else 0
+            offset = self.operate(operator.add, self.operate(operator.mul, offset, length), index) if axis else index
+        return offset
+
+    def address(self, array: Array, offset: Value) -> ir.Value:
+        size = array.element.dtype.itemsize * max(array.element.lanes, 1)
+        return self._past(array.address, self.operate(operator.mul, offset, size))
 
     def part(self, array: Array, indices: tuple[Value, ...]) -> Array:
         """The rows, or the element, at these indices. A last index beyond the axes picks a lane."""
-        element, shape, offset = array.element, array.shape, 0
-        if element.lanes and len(indices) > len(shape):
-            element, shape = replace(element, lanes=0), (*shape, element.lanes)
-        if len(indices) > len(shape):
-            raise TypeError("too many indices")
-        for axis, length in enumerate(shape):
-            index = indices[axis] if axis < len(indices) else 0
-            if type_of(index) in (SINGLE, REAL):
-                raise TypeError("an index must be whole")
-            if isinstance(index, int) and index < 0:
-                index = self.operate(operator.add, length, index)
-            offset = self.operate(operator.add, self.operate(operator.mul, offset, length), index) if axis else index
-        size = element.dtype.itemsize * max(element.lanes, 1)
-        return Array(
-            self._past(array.address, self.operate(operator.mul, offset, size)), shape[len(indices) :], element
-        )
+        if array.element.lanes and len(indices) > len(array.shape):
+            array = Array(array.address, (*array.shape, array.element.lanes), replace(array.element, lanes=0))
+        return Array(self.address(array, self.offset(array, indices)), array.shape[len(indices) :], array.element)
 
     def field(self, record: Array, name: str) -> Array:
         assert record.element.dtype.fields
@@ -94,6 +159,8 @@ class Emitter:
 
     def _pointer(self, place: Array) -> tuple[ir.Value, ir.Type]:
         dtype = place.element.dtype
+        if dtype.str[1:] not in ("b1", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "f4", "f8") or not dtype.isnative:
+            raise TypeError(f"a kernel has no numbers of the type {dtype}")
         scalar = ir.IntType(8 * dtype.itemsize) if dtype.kind != "f" else REAL if dtype.itemsize == 8 else SINGLE
         kind = shaped(scalar, place.element.lanes)
         return self.builder.bitcast(place.address, kind.as_pointer()), kind
@@ -107,12 +174,14 @@ class Emitter:
             return self.cast(self.builder.load_atomic(self._pointer(place)[0], "monotonic", 1), INT)
         number = self.builder.load(self._pointer(place)[0], align=dtype.itemsize)
         number.set_metadata("tbaa", self.unit.alias_tag(place.element.owner))
-        return number if dtype.kind == "f" else self.cast(number, shaped(INT, place.element.lanes))
+        widen = self.builder.sext if dtype.kind == "i" else self.builder.zext
+        return number if dtype.kind == "f" else widen(number, shaped(INT, place.element.lanes))
 
     def write(self, place: Array, number: Value) -> None:
         if place.shape:
             raise TypeError("only one element can be set at a time")
         pointer, kind = self._pointer(place)
+        number = self.cast(number, BOOL) if place.element.dtype.kind == "b" else number
         stored = self.builder.store(self.cast(number, kind), pointer, align=place.element.dtype.itemsize)
         stored.set_metadata("tbaa", self.unit.alias_tag(place.element.owner))
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ctypes
-import inspect
+import functools
 import logging
 import struct
 import time
@@ -13,9 +13,11 @@ from typing import Any, TypeVar
 import numpy as np
 from llvmlite import ir
 
+from .debugging import CHECKED, IN_PYTHON, Report, python_address, run_in_python
 from .emitter import Emitter, Unit
 from .machine import machine_code
-from .memory import InLanes
+from .memory import LaneArray
+from .source import SOURCES
 from .translator import invoke
 from .values import ADDRESS, INT, REAL, Array, Bundle, Element, Fixed, Slot, Value
 
@@ -40,18 +42,19 @@ class _Arguments:
     """Numbers, arrays and named tuples of these, as one block of words. Their types make the signature."""
 
     def __init__(self, arguments: tuple[Any, ...]) -> None:
-        self.words = bytearray()
+        self.report = Report()
+        self.words = bytearray(struct.pack("q", ctypes.addressof(self.report)))
         self.signature: list[object] = []
         self._owners: dict[int, int] = {}
         self.values = [self._add(argument) for argument in arguments]
 
-    def _word(self, number: float, kind: ir.Type) -> Slot:
+    def _word(self, number: float, kind: ir.Type, is_length: bool = False) -> Slot:
         self.words += struct.pack("d" if kind is REAL else "q", number)
-        return Slot(len(self.words) // 8 - 1, kind)
+        return Slot(len(self.words) // 8 - 1, kind, is_length)
 
     def _add(self, argument: Any) -> Value:
         if isinstance(argument, tuple):
-            self.signature.append(type(argument).__name__)
+            self.signature.append(type(argument))
             return Bundle(type(argument), {name: self._add(getattr(argument, name)) for name in argument._fields})  # type: ignore[attr-defined]
         if argument is None or isinstance(argument, Fixed):
             self.signature.append(argument)
@@ -64,9 +67,11 @@ class _Arguments:
         root = argument
         while isinstance(root.base, np.ndarray):
             root = root.base
-        lanes = argument.shape[-1] if isinstance(argument, InLanes) else 0
+        lanes = argument.shape[-1] if isinstance(argument, LaneArray) else 0
         element = Element(argument.dtype, lanes, self._owners.setdefault(id(root), len(self._owners)))
-        shape = tuple(self._word(length, INT) for length in argument.shape[: argument.ndim - bool(lanes)])
+        shape = tuple(
+            self._word(length, INT, is_length=True) for length in argument.shape[: argument.ndim - bool(lanes)]
+        )
         self.signature.append((len(shape), element))
         return Array(self._word(argument.ctypes.data, ADDRESS), shape, element)
 
@@ -79,13 +84,17 @@ class Kernel:
         self._variants: dict[tuple[object, ...], Callable[[Any], None]] = {}
 
     def __call__(self, *arguments: Any) -> float:
-        given = _Arguments(arguments)
+        given, function = _Arguments(arguments), self._function
         signature = tuple(given.signature)
-        if signature not in self._variants:
-            key = self._function.__module__, inspect.getsource(self._function), signature
+        if signature not in self._variants and not IN_PYTHON:
+            key = (function.__module__, function.__qualname__, signature) if function.__module__ in SOURCES else None
             self._variants[signature] = _ENTRY(machine_code(key, lambda: self._translate(given)))
         began = time.thread_time()
-        self._variants[signature](bytes(given.words))
+        if IN_PYTHON:
+            run_in_python(function, arguments)
+        else:
+            self._variants[signature](bytes(given.words))
+        given.report.raise_if_failed(function)
         return time.thread_time() - began
 
     def _translate(self, given: _Arguments) -> ir.Module:
@@ -111,17 +120,25 @@ def address_of(key: object, function: Callable[..., None], *kinds: type | Elemen
     What it writes through one row it must not read through another. `bound` is a first argument that is known now.
     """
 
+    if IN_PYTHON:
+        return python_address(function if bound is None else functools.partial(function, bound))
+
     def translate() -> ir.Module:
-        unit = Unit()
+        unit, rows = Unit(), sum(isinstance(kind, Element) for kind in kinds)
         types = [ADDRESS if isinstance(kind, Element) else REAL if kind is float else INT for kind in kinds]
-        entry = ir.Function(unit.module, ir.FunctionType(ir.VoidType(), types), "entry")
-        code = Emitter(unit, entry, ADDRESS(None))
+        entry = ir.Function(
+            unit.module, ir.FunctionType(ir.VoidType(), types + [ADDRESS, *[INT] * rows] * CHECKED), "entry"
+        )
+        extra = iter(entry.args[len(kinds) :])  # in the checked mode: the kernel's arguments, and each row's length
+        code = Emitter(unit, entry, next(extra, ADDRESS(None)))
         arguments = [
-            Array(argument, (None,), Element(kind.dtype, kind.lanes, owner)) if isinstance(kind, Element) else argument
-            for owner, (argument, kind) in enumerate(zip(entry.args, kinds, strict=True))
+            Array(given, (next(extra, None),), Element(kind.dtype, kind.lanes, owner))
+            if isinstance(kind, Element)
+            else given
+            for owner, (given, kind) in enumerate(zip(entry.args, kinds, strict=False))
         ]
         invoke(code, function, [bound] * (bound is not None) + arguments)
         code.builder.ret_void()
         return unit.module
 
-    return machine_code((key, kinds), translate)
+    return machine_code(key and (key, kinds), translate)

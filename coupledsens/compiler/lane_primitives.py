@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import math
 
+from .intrinsics import Lanes, any_lane, from_bits, select, to_bits
 from .kernel import inlined
-from .operations import Lanes, any_lane, from_bits, select, to_bits
-from .primitives import maximum as maximum
-from .primitives import minimum as minimum
+from .primitives import top_bits
 
 _ROUNDER = 1.5 * 2**52  # adding it leaves the nearest whole number in the low bits
 _ROUNDER_BITS = 0x4338 << 48
@@ -26,6 +25,7 @@ def _small_exprel(x: Lanes) -> Lanes:
 
 @inlined
 def exp(x: Lanes) -> Lanes:
+    """2^k exp(r), where k is the whole number nearest to x / log 2."""
     bounded = min(max(x, -709.2), 709.8)  # the scale is then 0 at one end, and infinite at the other
     doublings = bounded * (1 / _LOG_2) + _ROUNDER
     rest = bounded - (doublings - _ROUNDER) * _LOG_2
@@ -56,8 +56,9 @@ def _is_unusual(x: Lanes) -> Lanes:
 
 @inlined
 def usual_log(x: Lanes) -> Lanes:
+    """k log 2 + 2 atanh((m - 1) / (m + 1)), where x = 2^k m and m is within a factor of sqrt 2 of 1."""
     shifted = to_bits(x) + ((1023 << 52) - _ROOT_HALF)
-    doublings = from_bits(shifted >> 52 | _ROUNDER_BITS) - (_ROUNDER + 1023)
+    doublings = from_bits(top_bits(shifted, 52) | _ROUNDER_BITS) - (_ROUNDER + 1023)
     rest = from_bits((shifted & (1 << 52) - 1) + _ROOT_HALF)
     ratio = (rest - 1.0) / (rest + 1.0)
     series = ratio * ratio * (2 / 13) + 2 / 11

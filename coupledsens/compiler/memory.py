@@ -28,10 +28,10 @@ def aligned(array: NDArray[Any]) -> NDArray[Any]:
     return copy
 
 
-class InLanes(np.ndarray[Any, Any]):
+class LaneArray(np.ndarray[Any, Any]):
     """An array whose last axis a kernel reads and writes as lanes, all at once."""
 
 
-def in_lanes(shape: tuple[int, ...], lanes: int, dtype: DTypeLike = np.float64) -> NDArray[Any]:
+def lane_array(shape: tuple[int, ...], lanes: int, dtype: DTypeLike = np.float64) -> NDArray[Any]:
     """Zeros."""
-    return scratch((*shape, lanes), dtype).view(InLanes)
+    return scratch((*shape, lanes), dtype).view(LaneArray)

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
+from .intrinsics import select
 from .kernel import inlined
-from .operations import select
 
 exp, log, power = math.exp, math.log, math.pow
 
@@ -28,6 +29,12 @@ def tanh(x: float) -> float:
 def cosh(x: float) -> float:
     rising = math.exp(abs(x))
     return 0.5 * (rising + 1.0 / rising)
+
+
+@inlined
+def top_bits(word: Any, dropped: int) -> Any:
+    """`word >> dropped` for a word without a sign."""
+    return word >> dropped & (1 << 64 - dropped) - 1
 
 
 @inlined

@@ -11,31 +11,13 @@ import numpy as np
 
 from ..model.evaluate import Floats, tabulate
 from ..model.expression import ONE, Expr, walk
+from ..model.operations import OPERATIONS
 from ..model.timing import Timing
 from . import lane_primitives, primitives
 from .exponentials import with_shared_exponentials
 from .kernel import address_of, inlined, row
 
 _HEADER = "def function(t, state, constants, first, second):\n"
-_SIGNS = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
-_TESTS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
-_TEMPLATES = (
-    {op: f"{{}} {sign} {{}}" for op, sign in _SIGNS.items()}
-    | {op: f"float({{}} {sign} {{}})" for op, sign in _TESTS.items()}
-    | {op: f"{op}({{}})" for op in ("abs", "cosh", "exp", "exprel", "log", "tanh")}
-    | {op: f"np.{op}({{}})" for op in ("floor", "ceil")}
-    | {
-        "neg": "-{}",
-        "pow": "power({}, {})",
-        "min": "minimum({}, {})",
-        "max": "maximum({}, {})",
-        "and": "float(({} != 0.0) & ({} != 0.0))",
-        "or": "float(({} != 0.0) | ({} != 0.0))",
-        "not": "float({} == 0.0)",
-        "where": "select({} != 0.0, {}, {})",
-        "factorial": "math.gamma({} + 1.0)",
-    }
-)
 
 Outputs = tuple[Sequence[Expr], Sequence[Expr]]
 
@@ -103,7 +85,7 @@ class Program:
         if node.op == "div" and last in self._steady and node.names & self._flowing:
             # Quotients of counts stay exact; for a voltage, a last-digit difference is worth the speed.
             return f"{args[0]} * {self._constant(ONE / last)}"
-        return _TEMPLATES.get(node.op, f"math.{node.op}({{}})").format(*args)
+        return OPERATIONS[node.op].code.format_map(dict(zip("abc", args, strict=False)))
 
 
 def by_epoch(expressions: Sequence[Expr], parameter_sets: Sequence[Mapping[str, float]], times: Floats) -> Floats:
@@ -114,7 +96,7 @@ def by_epoch(expressions: Sequence[Expr], parameter_sets: Sequence[Mapping[str, 
 
 @functools.cache
 def _compile(source: str, lanes: int) -> int:
-    names: dict[str, Any] = vars(lane_primitives if lanes else primitives) | {"math": math, "np": np, "inf": math.inf}
+    names: dict[str, Any] = vars(primitives) | (vars(lane_primitives) if lanes else {}) | {"np": np, "inf": math.inf}
     source = source.replace(_HEADER, _HEADER.replace("(t,", "(times,") + "    t = times[0]\n") if lanes else source
     exec(source, names)
     names["function"].source = source

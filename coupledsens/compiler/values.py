@@ -45,6 +45,7 @@ class Slot:
 
     index: int
     kind: ir.Type
+    is_length: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +85,7 @@ def type_of(number: Value) -> ir.Type:
         return number.type
     if not is_constant(number):
         raise TypeError(f"{number!r} is not a number")
-    return BOOL if isinstance(number, bool | np.bool_) else REAL if isinstance(number, float) else INT
+    return BOOL if isinstance(number, bool | np.bool_) else REAL if isinstance(number, float | np.floating) else INT
 
 
 def lanes_of(kind: ir.Type) -> int:
@@ -113,6 +114,8 @@ def common_type(*numbers: Value, at_least: ir.Type = BOOL) -> ir.Type:
 def cast(builder: ir.IRBuilder, number: Value, kind: ir.Type) -> ir.Value:
     scalar, lanes = scalar_of(kind), lanes_of(kind)
     if not isinstance(number, ir.Value):
+        if type_of(number) == INT and not -(2**63) <= int(number) < 2**63:
+            raise TypeError(f"{number} does not fit in 64 bits with a sign")
         plain = float(number) if is_real(kind) else int(bool(number)) if scalar == BOOL else int(number)
         return kind([plain] * lanes if lanes else plain)
     source, target = scalar_of(number.type), shaped(scalar, lanes_of(number.type))
@@ -145,16 +148,15 @@ def in_registers(value: Value) -> Value:
 
 
 _ON_REALS = {operator.add: "fadd", operator.sub: "fsub", operator.mul: "fmul", operator.truediv: "fdiv"}
-_ON_WHOLES = {operator.add: "add", operator.sub: "sub", operator.mul: "mul", operator.floordiv: "udiv"}
-_ON_WHOLES |= {operator.mod: "urem", operator.lshift: "shl", operator.rshift: "lshr"}
+_ON_WHOLES = {operator.add: "add", operator.sub: "sub", operator.mul: "mul"}
 _ON_BITS = {operator.and_: "and_", operator.or_: "or_", operator.xor: "xor"}
 _TESTS = {operator.lt: "<", operator.le: "<=", operator.gt: ">", operator.ge: ">=", operator.eq: "=="}
 _TESTS |= {operator.ne: "!="}
 
 
 def operate(builder: ir.IRBuilder, operation: Any, left: Value, right: Value) -> Value:
-    """Whole numbers have 64 bits and wrap around; `//`, `%` and `>>` read them as unsigned."""
-    if not isinstance(left, ir.Value) and not isinstance(right, ir.Value):
+    """As Python does it; but whole numbers have 64 bits and wrap around, as NumPy's do."""
+    if is_constant(left) and is_constant(right):
         return operation(left, right)
     at_least = REAL if operation is operator.truediv else BOOL if operation in _ON_BITS else INT
     kind = common_type(left, right, at_least=at_least)
@@ -162,6 +164,19 @@ def operate(builder: ir.IRBuilder, operation: Any, left: Value, right: Value) ->
     if operation in _TESTS:
         on_reals = builder.fcmp_unordered if operation is operator.ne else builder.fcmp_ordered
         return (on_reals if is_real(kind) else builder.icmp_signed)(_TESTS[operation], left, right)
+    if operation is operator.pow or (is_real(kind) and operation not in _ON_REALS):
+        raise TypeError(f"a kernel has no {operation.__name__} of the type {kind}")
     if is_real(kind):
         return getattr(builder, _ON_REALS[operation])(left, right, flags=["contract"])
+    if operation in (operator.floordiv, operator.mod):  # LLVM rounds towards 0, and Python down
+        rest = builder.srem(left, right)
+        is_past = builder.and_(
+            *(builder.icmp_signed(test, x, kind(None)) for test, x in (("!=", rest), ("<", builder.xor(rest, right))))
+        )
+        quotient = builder.sub(builder.sdiv(left, right), builder.zext(is_past, kind))
+        return quotient if operation is operator.floordiv else builder.select(is_past, builder.add(rest, right), rest)
+    if operation in (operator.lshift, operator.rshift):  # LLVM leaves a shift of 64 or more undefined
+        is_short, is_left = builder.icmp_unsigned("<", right, cast(builder, 64, kind)), operation is operator.lshift
+        beyond = kind(None) if is_left else builder.ashr(left, cast(builder, 63, kind))
+        return builder.select(is_short, (builder.shl if is_left else builder.ashr)(left, right), beyond)
     return getattr(builder, (_ON_WHOLES | _ON_BITS)[operation])(left, right)

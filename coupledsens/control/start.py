@@ -39,7 +39,7 @@ def derivative_question(
     is_ranking: bool = False,
     extrapolates: bool = False,
 ) -> Estimates:
-    if experiment.method.in_lanes:  # where sharing the noise costs nothing
+    if experiment.method.side_by_side:  # where sharing the noise costs nothing
         couplers = [coupler for coupler in couplers if coupler.common] or couplers
     question = Estimates(
         experiment,

@@ -19,8 +19,9 @@ from ..estimators.smoothness import names_read
 from ..functionals import Functional
 from ..model.dependence import influencing
 from ..model.evaluate import tabulate
-from ..model.expression import COMPARISONS, TIME, Expr, walk
+from ..model.expression import TIME, Expr, walk
 from ..model.intervals import enclose
+from ..model.operations import COMPARISONS
 from ..model.roles import Point
 from ..model.schema import SECONDS
 from ..model.timing import Timing, time_switches
@@ -91,7 +92,7 @@ def time_steps(
     """For paths at those points. A checkpoint's `stored` step is kept unless it leaves a lifetime unresolved."""
     given, orders = experiment.numerics.time_step, tuple(_highest_order(experiment, f) for f in experiment.outputs)
     few = [points[i] for i in np.unique(np.linspace(0, len(points) - 1, FEW_POINTS).round().astype(int))]
-    if not experiment.method.in_lanes:
+    if not experiment.method.side_by_side:
         first = given or stored or min(stable_time_step(experiment, point) for point in few)
         return TimeSteps(first, not given, "", orders)
     scout = Scout(runner, experiment, points)

@@ -8,5 +8,3 @@ from .crp import CRP
 from .independent import Independent
 
 BUILTIN: dict[str, Coupler] = {coupler.name: coupler for coupler in (Independent(), CRN(), CRP(), CFD(), Aligned())}
-
-__all__ = ["BUILTIN", "CFD", "CRN", "CRP", "Aligned", "Coupler", "Independent"]

@@ -10,7 +10,8 @@ import numpy as np
 from ..functionals import FiringRate, SpikeCount
 from ..functionals.state import Average
 from ..functionals.stationary import Stationary
-from ..model.expression import COMPARISONS, walk
+from ..model.expression import walk
+from ..model.operations import COMPARISONS
 from ..replicates.job import followed_by
 from ..simulator.problem import EARLY_SHARE
 from .budget import DEFAULT_ACCURACY

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import os
+from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +15,13 @@ from ..model.schema import as_number
 from .text import read_text
 from .xmltree import root_tag
 
-_BUILTIN = Path(__file__).with_name("builtin")
+_BUILTIN = resources.files(__name__) / "builtin"
 _READERS = {"<sbml>": ".sbml", "<neuroml>": ".neuroml", "<Lems>": ".neuroml", "text": ".toml"}  # by kind of content
 
 
 def builtin_models() -> list[str]:
     """The names that `load_model` knows."""
-    return sorted(path.stem for path in _BUILTIN.glob("*.toml"))
+    return sorted(file.name.removesuffix(".toml") for file in _BUILTIN.iterdir() if file.name.endswith(".toml"))
 
 
 def load_model(source: PathLike, *, molecules_per_unit: float | None = None, split_by_sign: bool = False) -> Model:
@@ -34,8 +35,8 @@ def load_model(source: PathLike, *, molecules_per_unit: float | None = None, spl
     Example:
         >>> model = cs.load_model("morris-lecar").with_parameters(I_app=90)
     """
-    path = _BUILTIN / f"{source}.toml" if source in builtin_models() else Path(source).expanduser()
-    if not os.path.exists(path):
+    path, builtin = Path(source).expanduser(), _BUILTIN / f"{source}.toml" if source in builtin_models() else None
+    if not builtin and not os.path.exists(path):
         if path.suffix or len(path.parts) > 1:
             raise InputError(f"{source}: no such file")
         raise unknown("model", str(source), builtin_models())
@@ -46,7 +47,7 @@ def load_model(source: PathLike, *, molecules_per_unit: float | None = None, spl
             if options["molecules_per_unit"] <= 0:
                 raise InputError(f"it must be above 0, not {molecules_per_unit}")
     with at(str(source)):
-        text = read_text(path)
+        text = builtin.read_text(encoding="utf-8") if builtin else read_text(path)
         kind = f"<{root_tag(text)}>" if text.lstrip().startswith("<") else "text"
         if kind not in _READERS:
             raise InputError(f"the root element is {kind}, not <sbml>, <neuroml> or <Lems>")

@@ -9,7 +9,7 @@ from typing import Any
 from ..errors import InputError, unknown
 from .base import Functional
 from .custom import PathFunction
-from .paths import Path, Paths
+from .paths import Path
 from .spikes import ISI, ISICV, FiringRate, FirstSpikeTime, ISIMean, ISIVariance, SpikeCount, SpikeTime
 from .state import Average, Final, FirstTime, Maximum, Minimum
 from .stationary import StationaryFiringRate, StationaryISICV, StationaryISIMean, StationaryISIVariance
@@ -68,26 +68,3 @@ def over_trials(statistic: str, output: Output) -> Functional:
     if statistic not in SPREADS:
         raise unknown("statistic", statistic, SPREADS)
     return Spread(statistic, as_functional(output))
-
-
-__all__ = [
-    "ISICV",
-    "Average",
-    "Final",
-    "FiringRate",
-    "FirstSpikeTime",
-    "Functional",
-    "ISIMean",
-    "ISIVariance",
-    "Output",
-    "Path",
-    "PathFunction",
-    "Paths",
-    "SpikeCount",
-    "StationaryFiringRate",
-    "StationaryISICV",
-    "StationaryISIMean",
-    "StationaryISIVariance",
-    "as_functional",
-    "over_trials",
-]

@@ -6,7 +6,8 @@ from ..errors import InputError, at
 from ..model.breakpoints import sign_of
 from ..model.description import Model, section
 from ..model.evaluate import Floats
-from ..model.expression import COMPARISONS, Expr, walk
+from ..model.expression import Expr, walk
+from ..model.operations import COMPARISONS
 from ..model.parser import parse
 from ..model.system import System
 from .base import Functional

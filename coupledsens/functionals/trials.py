@@ -11,7 +11,8 @@ import numpy as np
 from ..errors import InputError
 from ..model.description import Model
 from ..model.evaluate import Floats, tabulate
-from ..model.expression import COMPARISONS, name, walk
+from ..model.expression import name, walk
+from ..model.operations import COMPARISONS
 from ..model.parser import parse, plain
 from ..model.system import System
 from .base import Functional

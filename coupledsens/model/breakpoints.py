@@ -10,9 +10,10 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 
 from .calculus import derivative_along
-from .expression import COMPARISONS, ONE, ZERO, Expr, apply, fold, number, walk
+from .expression import ONE, ZERO, Expr, apply, fold, number, walk
+from .operations import COMPARISONS, OPERATIONS, Break
 
-_HALF, _QUARTER_TURN = number(0.5), number(1.5707963267948966)
+_HALF, _QUARTER_TURN = number(0.5), number(math.pi / 2)
 
 
 def breakpoints(expressions: Iterable[Expr], moves: Callable[[Expr], bool]) -> tuple[list[Expr], list[Expr]]:
@@ -23,17 +24,18 @@ def breakpoints(expressions: Iterable[Expr], moves: Callable[[Expr], bool]) -> t
         if not node.args or not moves(node):
             continue
         first, last = node.args[0], node.args[-1]
-        if node.op in COMPARISONS or node.op in ("min", "max"):
-            sides = ("lt", "gt") if node.op in ("eq", "ne") else (node.op if node.op in COMPARISONS else "lt",)
-            sharp |= {apply(side, first, last): None for side in sides}
-        elif node.op in ("floor", "ceil"):
-            sharp[node] = None
-        elif node.op in ("sin", "cos", "tan"):
-            sharp[apply("floor", first / _QUARTER_TURN)] = None
-        elif node.op == "abs" or (node.op == "pow" and moves(first)) or (node.op == "mul" and first is last):
-            sharp[apply("gt", first, ZERO)] = None
-        elif node.op in ("exp", "expm1", "exprel", "tanh", "cosh", "sinh", "erf", "atan"):
-            smooth[_HALF * apply("max", -ONE, apply("min", ONE, first))] = None
+        match Break.ZERO if node.op == "mul" and first is last else OPERATIONS[node.op].breaks:
+            case Break.FLIP:
+                sharp[node] = None
+            case Break.TIE:
+                sides = ("lt", "gt") if node.op in COMPARISONS else ("lt",)
+                sharp |= {apply(side, first, last): None for side in sides}
+            case Break.TURN:
+                sharp[apply("floor", first / _QUARTER_TURN)] = None
+            case Break.ZERO if moves(first):
+                sharp[apply("gt", first, ZERO)] = None
+            case Break.SWEEP:
+                smooth[_HALF * apply("max", -ONE, apply("min", ONE, first))] = None
     return list(sharp), list(smooth)
 
 

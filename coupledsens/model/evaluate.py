@@ -3,60 +3,24 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .expression import Expr, walk
+from .operations import OPERATIONS
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
-
-
-def _special(function: str, shift: float = 0.0) -> Callable[[Any], Any]:
-    def call(x: Any) -> Any:
-        from scipy import special
-
-        return getattr(special, function)(x + shift)
-
-    return call
-
-
-_RENAMED: dict[str, Callable[..., Any]] = {
-    "add": np.add,
-    "sub": np.subtract,
-    "mul": np.multiply,
-    "div": np.divide,
-    "neg": np.negative,
-    "pow": np.power,
-    "lt": np.less,
-    "le": np.less_equal,
-    "gt": np.greater,
-    "ge": np.greater_equal,
-    "eq": np.equal,
-    "ne": np.not_equal,
-    "and": np.logical_and,
-    "or": np.logical_or,
-    "not": np.logical_not,
-    "min": np.minimum,
-    "max": np.maximum,
-    "exprel": lambda x: np.where(x == 0, 1.0, np.expm1(x) / x),
-    "erf": _special("erf"),
-    "factorial": _special("gamma", shift=1.0),
-}
-
-
-def function(op: str) -> Callable[..., Any]:
-    return _RENAMED.get(op) or getattr(np, op)
 
 
 @functools.lru_cache(maxsize=4096)
 def _tape(roots: tuple[Expr, ...]) -> tuple[list[tuple[Any, Any]], list[int]]:
     """Each node as its function with the places of its arguments, or as a name and a value; and the roots' places."""
     places = {node: place for place, node in enumerate(walk(roots))}
-    steps = [(function(n.op), [places[arg] for arg in n.args]) if n.args else (n.name, n.value) for n in places]
+    steps = [(OPERATIONS[n.op].value, [places[arg] for arg in n.args]) if n.args else (n.name, n.value) for n in places]
     return steps, [places[root] for root in roots]
 
 

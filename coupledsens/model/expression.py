@@ -11,7 +11,6 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
-COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne"})
 _FOLDED: dict[str, Callable[[float, float], float]] = {
     "add": operator.add,
     "sub": operator.sub,
@@ -81,7 +80,7 @@ def apply(op: str, *args: Expr) -> Expr:
         value = _FOLDED[op](first.value, last.value)
         if math.isfinite(value):
             return number(value)
-    if op == "where" and first.op == "number":
+    if op == "where" and (first.op == "number" or args[1] is last is ZERO):
         return args[1] if first.value else last
     if (op in ("add", "sub") and last is ZERO) or (op in ("mul", "div", "pow") and last is ONE):
         return first

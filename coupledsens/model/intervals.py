@@ -11,13 +11,10 @@ import numpy as np
 
 from .evaluate import Floats, evaluate
 from .expression import ONE, ZERO, Expr, apply, fold, name, number
+from .operations import OPERATIONS, Shape
 
 Interval = tuple[Expr, Expr]
 
-_INCREASING = frozenset(
-    {"exp", "expm1", "exprel", "log", "log1p", "log2", "log10", "sqrt", "floor", "ceil", "add", "min", "max"}
-    | {"asin", "atan", "sinh", "tanh", "asinh", "acosh", "atanh", "erf"}
-)
 _ROUNDING = number(1e-10)  # far above the rounding error of any function used here
 
 
@@ -54,38 +51,33 @@ def enclose(expressions: Iterable[Expr], ranges: Mapping[str, tuple[Any, Any]]) 
 
 def _bound(op: str, args: list[Interval]) -> Interval:
     (a, b), (c, d), call = args[0], args[-1], functools.partial(apply, op)
-    if op in _INCREASING:
-        return call(*(arg[0] for arg in args)), call(*(arg[1] for arg in args))
-    match op:
-        case "neg" | "acos":
+    match OPERATIONS[op].shape:
+        case Shape.RISING:
+            return call(*(arg[0] for arg in args)), call(*(arg[1] for arg in args))
+        case Shape.FALLING:
             return call(b), call(a)
-        case "sub":
-            return a - d, b - c
-        case "mul":
+        case Shape.RISING_FALLING:
+            return call(a, d), call(b, c)
+        case Shape.FALLING_RISING:
+            return call(b, c), call(a, d)
+        case Shape.PRODUCT:
             return _hull(a * c, a * d, b * c, b * d)
-        case "div":
+        case Shape.QUOTIENT:
             return _unless(_holds_zero(c, d), _hull(a / c, a / d, b / c, b / d))
-        case "pow":
+        case Shape.POWER:
             return _power(args[0], args[1])
-        case "abs" | "cosh":
+        case Shape.VALLEY:
             return _hull(call(a), call(b), call(_nearest_zero(a, b)))
-        case "sin" | "cos":  # neither has a slope above 1
+        case Shape.WAVE:
             middle, radius = call((a + b) / number(2)), (b - a) / number(2)
             return apply("max", middle - radius, -ONE), apply("min", middle + radius, ONE)
-        case "lt" | "le":
-            return call(b, c), call(a, d)
-        case "gt" | "ge":
-            return call(a, d), call(b, c)
-        case "eq" | "ne":
+        case Shape.EQUALITY:
             surely, possibly = apply("eq", a, d) * apply("eq", b, c), apply("le", a, d) * apply("le", c, b)
             return (surely, possibly) if op == "eq" else (ONE - possibly, ONE - surely)
-        case "and" | "or":
-            left, right = _truth(args[0]), _truth(args[1])
-            return call(left[0], right[0]), call(left[1], right[1])
-        case "not":
-            surely, possibly = _truth(args[0])
-            return ONE - possibly, ONE - surely
-        case "where":
+        case Shape.LOGIC:
+            low, high = (call(*ends) for ends in zip(*map(_truth, args), strict=True))
+            return (high, low) if op == "not" else (low, high)
+        case Shape.CHOICE:
             (surely, possibly), either = _truth(args[0]), _hull(*args[1], *args[2])
             low, high = (call(surely, args[1][i], call(possibly, either[i], args[2][i])) for i in (0, 1))
             return low, high

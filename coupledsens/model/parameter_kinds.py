@@ -10,7 +10,8 @@ from .cable import AXIAL
 from .calculus import derivative_along
 from .description import Model, section, system_of
 from .evaluate import tabulate
-from .expression import COMPARISONS, ONE, Expr, name, walk
+from .expression import ONE, Expr, name, walk
+from .operations import COMPARISONS
 from .system import System
 
 USUAL_SPREAD = 0.1  # of a parameter's value

@@ -10,37 +10,17 @@ from collections.abc import Callable, Mapping
 
 from ..errors import InputError, unknown
 from .expression import Expr, apply, name, number
+from .operations import COMPARING, NEGATING, OPERATIONS
 
 Macros = Mapping[str, Callable[[Expr], Expr]]
 
 MAX_LENGTH = 100_000
 MAX_NESTING = 150
 
-_UNARY = """exp expm1 exprel log log1p log2 log10 sqrt abs sign floor ceil round factorial
-    sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf"""
-ARITY = dict.fromkeys(_UNARY.split(), 1) | {"ln": 1, "pow": 2, "mod": 2, "where": 3, "pulse": 3}
-ARITY |= {"min": -1, "max": -1}  # two or more
-
-_COMPARISON, _NEGATION = 4, 7
-_INFIX = {
-    "or": (1, "or"),
-    "||": (1, "or"),
-    "and": (2, "and"),
-    "&&": (2, "and"),
-    "<": (_COMPARISON, "lt"),
-    "<=": (_COMPARISON, "le"),
-    ">": (_COMPARISON, "gt"),
-    ">=": (_COMPARISON, "ge"),
-    "==": (_COMPARISON, "eq"),
-    "!=": (_COMPARISON, "ne"),
-    "+": (5, "add"),
-    "-": (5, "sub"),
-    "*": (6, "mul"),
-    "/": (6, "div"),
-    "%": (6, "mod"),
-    "^": (8, "pow"),
-    "**": (8, "pow"),
-}
+_SHORTHANDS = {"ln": 1, "sign": 1, "round": 1, "mod": 2, "pow": 2, "pulse": 3, "min": -1, "max": -1}  # -1: two or more
+ARITY = {op: operation.arity for op, operation in OPERATIONS.items() if not operation.sign} | _SHORTHANDS
+_INFIX = {own.sign: (own.binds, op) for op, own in OPERATIONS.items() if own.sign and own.arity == 2}
+_INFIX |= {"||": _INFIX["or"], "&&": _INFIX["and"], "**": _INFIX["^"], "%": (_INFIX["/"][0], "mod")}
 _WORD = r"[^\W\d]\w*(?:@\w+)?"  # V@tip is V at a site of a cell
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
@@ -120,22 +100,22 @@ class _Parser:
         while self.next in self.infix and self.infix[self.next][0] >= weakest:
             strength, op = self.infix[self.next]
             self.position += 1
-            right = self.expression(_NEGATION if op == "pow" and not self.left_to_right else strength + 1)
-            if strength == _COMPARISON and compared is not None:  # a < b < c, as in mathematics
+            right = self.expression(NEGATING if op == "pow" and not self.left_to_right else strength + 1)
+            if strength == COMPARING and compared is not None:  # a < b < c, as in mathematics
                 left = apply("and", left, apply(op, compared, right))
             else:
                 left = _call(op, [left, right])
-            compared = right if strength == _COMPARISON else None
+            compared = right if strength == COMPARING else None
         self.depth -= 1
         return left
 
     def operand(self) -> Expr:
         if self.take("-"):
-            return -self.expression(_NEGATION)
+            return -self.expression(NEGATING)
         if self.take("+"):
-            return self.expression(_NEGATION)
+            return self.expression(NEGATING)
         if self.take("not"):
-            return apply("not", self.expression(_COMPARISON))
+            return apply("not", self.expression(COMPARING))
         if self.take("("):
             return self.closed(self.expression())
         kind, text, _ = self.tokens[self.position]

@@ -4,21 +4,10 @@ from __future__ import annotations
 
 from ..errors import InputError
 from .expression import Expr, fold
+from .operations import COMPARING, NEGATING, OPERATIONS, RAISING
 from .parser import MAX_LENGTH, quoted
 
-_NEGATION, _ATOM = 7, 9
-_INFIX = {
-    "or": (1, " or "),
-    "and": (2, " and "),
-    "add": (5, " + "),
-    "sub": (5, " - "),
-    "mul": (6, " * "),
-    "div": (6, " / "),
-    "pow": (8, "^"),
-}
-_INFIX |= {
-    op: (4, f" {sign} ") for op, sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items()
-}
+_ATOM = RAISING + 1
 
 Printed = tuple[str, int]  # with how tightly it binds
 
@@ -42,15 +31,15 @@ def _print(node: Expr, args: list[Printed]) -> Printed:
     if sum(len(text) for text, _ in args) > MAX_LENGTH:
         raise InputError(f"an expression expands to more than {MAX_LENGTH:,} characters")
     if node.op == "number":
-        return repr(node.value).removesuffix(".0"), _NEGATION if node.value < 0 else _ATOM
+        return repr(node.value).removesuffix(".0"), NEGATING if node.value < 0 else _ATOM
     if node.op == "name":
         return quoted(node.name), _ATOM
     if node.op == "neg":
-        return f"-{_at_least(args[0], _NEGATION + 1)}", _NEGATION
+        return f"-{_at_least(args[0], NEGATING + 1)}", NEGATING
     if node.op == "not":
         return f"(not {_at_least(args[0], _ATOM)})", _ATOM
-    if node.op in _INFIX:
-        strength, sign = _INFIX[node.op]
-        groups_left = strength not in (4, 8)  # comparisons would chain, and powers group to the right
+    if sign := OPERATIONS[node.op].sign:
+        strength, sign = OPERATIONS[node.op].binds, sign if node.op == "pow" else f" {sign} "
+        groups_left = strength not in (COMPARING, RAISING)  # comparisons would chain, and powers group to the right
         return _at_least(args[0], strength + (not groups_left)) + sign + _at_least(args[1], strength + 1), strength
     return f"{node.op}({', '.join(text for text, _ in args)})", _ATOM

@@ -16,8 +16,9 @@ from .cable import AXIAL
 from .calculus import derivative_along
 from .description import Model, system_of
 from .evaluate import Floats, tabulate
-from .expression import COMPARISONS, ONE, ZERO, Expr, name, walk
+from .expression import ONE, ZERO, Expr, name, walk
 from .initial import initial_law
+from .operations import COMPARISONS
 from .parameter_kinds import USUAL_SPREAD, ParameterKinds
 from .system import System
 from .timing import Timing, switch_times, time_switches

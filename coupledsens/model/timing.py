@@ -9,8 +9,9 @@ import numpy as np
 from ..errors import InputError
 from .algebra import affine
 from .evaluate import Floats
-from .expression import COMPARISONS, TIME, Expr, walk
+from .expression import TIME, Expr, walk
 from .intervals import enclose
+from .operations import COMPARISONS
 
 
 class Timing:

@@ -14,7 +14,8 @@ import numpy as np
 from ..couplers import Coupler
 from ..digest import digest
 from ..errors import RunError
-from ..functionals import Functional, PathFunction, Paths
+from ..functionals import Functional, PathFunction
+from ..functionals.paths import Paths
 from ..model.description import Model
 from ..model.evaluate import Floats
 from ..model.expression import Expr
@@ -104,7 +105,7 @@ def followed_by(outputs: Sequence[Functional], system: System) -> tuple[Expr, ..
 def _parts(job: Job, points: Sequence[Mapping[str, float]]) -> list[Part]:
     coupler, method, system = job.coupler, job.method, job.method.system(job.model)
     sets = tuple({**job.model.parameters, **point} for point in points)
-    size = len(sets) if method.in_lanes else (job.group or len(sets)) if coupler.joint and system.reactions else 1
+    size = len(sets) if method.side_by_side else (job.group or len(sets)) if coupler.joint and system.reactions else 1
     follows = any(part._follows_levels for output in job.functionals for part in output._parts)
     clocks = method.algorithm if coupler._law is Law.ANY else coupler
     shared = job.numerics, followed_by(job.functionals, system), job.controls, coupler.common, follows

@@ -16,7 +16,7 @@ Indices = NDArray[np.uint32]
 Records = Any
 
 BURN_IN, EARLY, LATE = 0, 1, 2  # phases; comparing the last two shows whether the burn-in was enough
-PATROL = 4096  # iterations between looks at the stop flag and the jump limit
+CHECK_EVERY = 4096  # iterations between looks at the stop flag and the jump limit
 
 TALLY = np.dtype(
     [
@@ -53,8 +53,8 @@ STATUS = np.dtype(
         ("time", "f8"),
         ("value", "f8"),
         ("work", "i8"),
-        ("patrols", "i8"),
-        ("patrolled_at", "f8"),
+        ("checks", "i8"),
+        ("checked_at", "f8"),
     ]
 )
 
@@ -158,18 +158,20 @@ def fail(batch: Batch, fault: Fault, row: int, index: int, t: float, value: floa
 
 
 @compiled
-def patrol(batch: Batch, row: int, t: float) -> bool:
+def check_limits(batch: Batch, row: int, t: float) -> bool:
     """Stop on request, and stop early a path that is plainly on course for the jump limit."""
     status = batch.monitor.status[0]
     if batch.monitor.stop[0]:
         return fail(batch, Fault.STOPPED, row, 0, t, 0.0)
     batch.monitor.progress[0] = (row // batch.paths + t / batch.schedule.ends[-1]) / batch.replicates
-    status.patrols += 1
-    done, elapsed = status.patrols * PATROL, t - status.patrolled_at
-    status.patrolled_at = t
+    status.checks += 1
+    done, elapsed = status.checks * CHECK_EVERY, t - status.checked_at
+    status.checked_at = t
     jumps = batch.observed.tally[row].jumps
+    # At the pace since the last check, the rest of the run would pass the limit twenty times over.
     hopeless = (
-        done > 2e7 and PATROL * (batch.schedule.ends[-1] - t) > 20.0 * batch.paths * batch.monitor.max_jumps * elapsed
+        done > 2e7
+        and CHECK_EVERY * (batch.schedule.ends[-1] - t) > 20.0 * batch.paths * batch.monitor.max_jumps * elapsed
     )
     if hopeless or jumps > batch.monitor.max_jumps:
         fault = Fault.JUMP_LIMIT if jumps > done / 100 else Fault.STEP_LIMIT
@@ -182,7 +184,26 @@ def carry_on(batch: Batch, row: int, t: float) -> bool:
     """Count one iteration of a kernel's loop."""
     status = batch.monitor.status[0]
     status.work += 1
-    return status.work & (PATROL - 1) != 0 or patrol(batch, row, t)
+    return status.work & (CHECK_EVERY - 1) != 0 or check_limits(batch, row, t)
+
+
+@inlined
+def add_change(state: Floats, change: Stoichiometry, width: int, k: int, times: float) -> None:
+    """Of reaction k. `width` is that of the table; if it is `Fixed`, the loop unrolls."""
+    for i in range(width):
+        state[change.variable[k, i]] += times * change.amount[k, i]
+
+
+@inlined
+def apply_jump(batch: Batch, change: Stoichiometry, width: int, row: int, k: int, t: float) -> bool:
+    """Fire reaction k in that row. False after a fault."""
+    state = batch.state[row]
+    add_change(state, change, width, k, 1.0)
+    batch.observed.tally[row].jumps += 1
+    for i in range(width):
+        if state[change.variable[k, i]] < 0.0 and change.amount[k, i] < 0.0:
+            return fail(batch, Fault.NEGATIVE_COUNT, row, k, t, float(change.variable[k, i]))
+    return True
 
 
 @inlined

@@ -10,9 +10,9 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from ..compiler.intrinsics import at, call, matrix
 from ..compiler.kernel import address_of, inlined, row
 from ..compiler.memory import scratch
-from ..compiler.operations import at, call, matrix
 from ..model.evaluate import Floats, Ints
 from .streams import Words, exponential, new_streams, uniform
 

@@ -43,5 +43,5 @@ class Engine(ABC):
     def simulate(self, batch: Batch) -> float:
         """Take each path from its initial state to the end, and return the CPU seconds. Threads call this at once.
 
-        It reports to `observer`, calls `patrol` now and then, and returns after `fail`.
+        It reports to `observer`, calls `check_limits` now and then, and returns after `fail`.
         """

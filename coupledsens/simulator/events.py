@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..compiler.intrinsics import at, call
 from ..compiler.kernel import compiled
 from ..compiler.memory import aligned, scratch
-from ..compiler.operations import at, call
 from ..model.evaluate import Floats, Ints
 from .batch import Batch, Fault, Records, fail
 from .observer import follow_jump, spike_level
@@ -66,6 +66,7 @@ def reset_events(events: Events) -> None:
 @compiled
 def fire_events(events: Events, batch: Batch, row: int, slot: int, epoch: int, t: float) -> int:
     """Fire due events in the order listed, and those that they set off. Returns how many; -1 after a fault."""
+    due = -1
     for fired in range(MOST_AT_ONCE):
         constants = at(events.constants, epoch, row % batch.paths)
         call(events.function, t, at(batch.state, row), constants, at(events.triggers, 0), at(events.values, 0))

@@ -6,15 +6,15 @@ from dataclasses import dataclass, field, replace
 
 from ..model.description import Model, system_of
 from ..model.system import System
-from .abreast.engine import Abreast
 from .algorithms import Fastest, Gillespie, RandomTimeChange
 from .clocks import Clocks
 from .engine import Engine, Unsuited
-from .general.engine import General, MeanField, PiecewiseConstant
-from .general.sieve import Boxed
-from .membrane.tabulated import Tabulated
-from .membrane.thinning import Thinning
-from .network.direct import Direct
+from .exact.abreast.engine import Abreast
+from .exact.general.boxed import Boxed
+from .exact.general.engine import General, MeanField, PiecewiseConstant
+from .exact.membrane.tabulated import Tabulated
+from .exact.membrane.thinning import Thinning
+from .exact.network.direct import Direct
 from .problem import Problem
 from .stepping.engine import Langevin, Stepped
 from .stepping.last_level import LastLevel
@@ -29,7 +29,7 @@ class Method:
     algorithm: Clocks = field(default_factory=RandomTimeChange, compare=False)  # where the coupler leaves it open
     couplings: tuple[str, ...] = ("independent", "crn", "crp", "cfd", "aligned")
     approximate: bool = False
-    in_lanes: bool = False  # paths step side by side, and a coupling only says which streams they share, and until when
+    side_by_side: bool = False  # paths step together, and a coupling only says which streams they share, and until when
     noisy: bool = True
     events: bool = True
     control_variates: bool = False
@@ -40,7 +40,7 @@ class Method:
     on_cable: Method | None = None  # what takes its place in a cell with a morphology
 
     def system(self, model: Model) -> System:
-        return system_of(model, mean_field=not self.noisy, expanded=not self.in_lanes)
+        return system_of(model, mean_field=not self.noisy, expanded=not self.side_by_side)
 
     def engine_for(self, problem: Problem) -> tuple[Engine, dict[str, str]]:
         """The fastest engine that applies, and why each faster one does not."""
@@ -56,7 +56,7 @@ class Method:
 
 
 _CLOCKED, _SHARED = ("independent", "crn", "crp", "aligned"), ("independent", "crn", "aligned")
-_STEPPED = Method("stepped", (Stepped,), couplings=_SHARED, approximate=True, in_lanes=True, fewest_steps=200)
+_STEPPED = Method("stepped", (Stepped,), couplings=_SHARED, approximate=True, side_by_side=True, fewest_steps=200)
 _MEAN_FIELD_CABLE = replace(_STEPPED, name="mean-field", noisy=False)
 METHODS = {
     method.name: method

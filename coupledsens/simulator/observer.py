@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from ..compiler.intrinsics import Lanes
 from ..compiler.kernel import compiled, inlined
 from .batch import Batch, Fault, fail
 from .controls import settle
@@ -17,7 +18,7 @@ def begin_replicate(batch: Batch, replicate: int, streams: Words) -> int:
     """Seed the streams and clear the tallies. Returns the replicate's first row."""
     seed(streams, batch.key, batch.first_replicate + replicate, 0)
     status = batch.monitor.status[0]
-    status.work, status.patrols, status.patrolled_at = 0, 0, 0.0
+    status.work, status.checks, status.checked_at = 0, 0, 0.0
     for row in range(replicate * batch.paths, (replicate + 1) * batch.paths):
         begin_path(batch, row)
     return int(replicate * batch.paths)
@@ -45,6 +46,12 @@ def end_replicate(batch: Batch, replicate: int) -> bool:
                 batch, Fault.JUMP_LIMIT, row, 0, batch.schedule.ends[-1], float(batch.observed.tally[row].jumps)
             )
     return not batch.monitor.stop[0] or fail(batch, Fault.STOPPED, 0, 0, 0.0, 0.0)
+
+
+@inlined
+def crosses(before: Lanes, after: Lanes, threshold: Lanes, rearm: Lanes) -> Lanes:
+    """Whether `spikes_between` has anything to note."""
+    return ((before < threshold) & (after >= threshold)) | ((before >= rearm) & (after < rearm))
 
 
 @inlined
@@ -107,10 +114,16 @@ def spike_level(batch: Batch, row: int) -> float:
 
 
 @inlined
+def follow_line(batch: Batch, row: int, t: float, end: float, before: float, after: float) -> None:
+    """The spike variable goes in a straight line from one value to another."""
+    if spikes_between(batch, row, before, after):
+        record_spike(batch, row, t + (end - t) * (threshold(batch, row) - before) / (after - before))
+
+
+@inlined
 def follow_jump(batch: Batch, row: int, t: float, before: float) -> None:
     """A jump or an event can carry the spike variable through a level too."""
-    if spikes_between(batch, row, before, spike_level(batch, row)):
-        record_spike(batch, row, t)
+    follow_line(batch, row, t, t, before, spike_level(batch, row))
 
 
 @inlined

@@ -11,36 +11,38 @@ from numpy.typing import NDArray
 
 from ..compiler.kernel import compiled, inlined
 from ..compiler.memory import scratch
+from ..compiler.primitives import top_bits
 from ..model.evaluate import Floats
 
-Words = NDArray[np.uint64]
+Words = NDArray[np.int64]  # as bits; arithmetic on them wraps around
 
-GOLDEN = 0x9E3779B97F4A7C15
+GOLDEN = np.int64(0x9E3779B97F4A7C15 - 2**64)
+_MIXERS = np.int64(0xBF58476D1CE4E5B9 - 2**64), np.int64(0x94D049BB133111EB - 2**64)
 _LAYERS = 256
 
 
 def stream_key(*labels: int) -> Words:
     """A seed and whatever tells its uses apart, as one word for each word of a stream's state."""
-    return np.random.SeedSequence(labels[0], spawn_key=labels[1:]).generate_state(4, np.uint64).astype(np.uint64)
+    return np.random.SeedSequence(labels[0], spawn_key=labels[1:]).generate_state(4, np.uint64).view(np.int64)
 
 
 def new_streams(count: int) -> Words:
-    return scratch((count, 4), np.uint64)
+    return scratch((count, 4), np.int64)
 
 
 @inlined
 def scramble(z: Any) -> Any:
-    """The SplitMix64 finaliser, a bijection."""
-    z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9
-    z = (z ^ (z >> 27)) * 0x94D049BB133111EB
-    return z ^ (z >> 31)
+    """The finaliser of SplitMix64 (Steele, Lea and Flood, 2014), a bijection."""
+    z = (z ^ top_bits(z, 30)) * _MIXERS[0]
+    z = (z ^ top_bits(z, 27)) * _MIXERS[1]
+    return z ^ top_bits(z, 31)
 
 
 def start_uniforms(key: Words, replicates: range, count: int) -> Floats:
     """Uniforms in (0, 1) for the initial state, by replicate."""
-    rows = scramble(key[0] + np.array(replicates, np.uint64)[:, None] * GOLDEN)
-    words = scramble(rows ^ scramble(key[1] + np.arange(count, dtype=np.uint64) * GOLDEN))
-    return ((words >> 12) + 0.5) * 2.0**-52
+    rows = scramble(key[0] + np.array(replicates, np.int64)[:, None] * GOLDEN)
+    words = scramble(rows ^ scramble(key[1] + np.arange(count, dtype=np.int64) * GOLDEN))
+    return (top_bits(words, 12) + 0.5) * 2.0**-52
 
 
 @inlined
@@ -62,13 +64,13 @@ def random_bits(streams: Words, clock: int) -> Any:
     mixed = a + d
     c, d = c ^ a, d ^ b
     streams[clock, 0], streams[clock, 1] = a ^ d, b ^ c
-    streams[clock, 2], streams[clock, 3] = c ^ (b << 17), (d << 45) | (d >> 19)
-    return ((mixed << 23) | (mixed >> 41)) + a
+    streams[clock, 2], streams[clock, 3] = c ^ (b << 17), (d << 45) | top_bits(d, 19)
+    return ((mixed << 23) | top_bits(mixed, 41)) + a
 
 
 @inlined
 def _fraction(bits: Any) -> float:
-    return (bits >> 11) * 2.0**-53
+    return top_bits(bits, 11) * 2.0**-53
 
 
 @inlined

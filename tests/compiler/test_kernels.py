@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from coupledsens.compiler.intrinsics import any_lane, first_lane, least, load, running_sum, select, store, total
 from coupledsens.compiler.kernel import Kernel, compiled, inlined
-from coupledsens.compiler.memory import in_lanes
-from coupledsens.compiler.operations import any_lane, first_lane, least, load, running_sum, select, store, total
+from coupledsens.compiler.memory import lane_array
 from coupledsens.compiler.values import Fixed
 
 TABLE = np.array([[1.0, 2.0], [3.0, 5.0]])
@@ -74,7 +74,7 @@ def test_lanes(count):
     numbers, sums, rows, out = (
         np.random.default_rng(1).random(count),
         np.zeros(count),
-        in_lanes((2,), count),
+        lane_array((2,), count),
         np.ones(4),
     )
     rows[0] = 7
@@ -97,18 +97,3 @@ def test_arrays_that_overlap_see_each_others_writes():
     assert list(out) == [0, 0]
     write_then_read(shared, shared[:], out)
     assert list(out) == [0, 3]
-
-
-def narrowing(out):
-    count = 0
-    count += out[0]
-
-
-def allocating(out):
-    out[0] = len([1, 2])
-
-
-@pytest.mark.parametrize(("function", "message"), [(narrowing, "follows one of type"), (allocating, "cannot contain")])
-def test_what_cannot_be_compiled_as_python_means_it_is_refused(function, message):
-    with pytest.raises(TypeError, match=message):
-        Kernel(function)(np.zeros(1))

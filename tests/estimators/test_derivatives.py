@@ -25,7 +25,7 @@ def test_the_planar_reference_derivatives(parameter, step, truths):
     result = cs.sensitivity(
         "morris-lecar-planar", STATIONARY, parameter, step=step, burn_in=600, t_end=10600, **options
     )
-    assert_estimates(result, *truths, power=0.2, slack=0.015)
+    assert_estimates(result, *truths, slack=0.015)
 
 
 def test_a_forward_difference_and_its_bias():

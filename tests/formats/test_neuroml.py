@@ -166,3 +166,31 @@ def test_a_network_is_refused_and_its_cells_load():
         cs.load_model(folder / "LEMS_PyloricPacemakerNetwork.xml")
     for cell in ("AB_PD", "LP", "PY"):
         assert "no temperature" in cs.load_model(folder / f"{cell}.cell.nml").to_dict()["notes"][0]
+
+
+def test_a_cell_with_no_initial_voltage_starts_at_a_stated_one(tmp_path):
+    whole, bare = load(tmp_path), load(tmp_path, '<initMembPotential value="-65mV"/>')
+    assert list(spikes(bare)) == list(spikes(whole))
+    [note] = set(bare.to_dict()["notes"]) - set(whole.to_dict().get("notes", []))
+    assert "-65 mV" in note
+
+
+@pytest.mark.parametrize("has_dendrite", [False, True])
+def test_a_density_on_an_empty_group_adds_no_current(tmp_path, has_dendrite):
+    dendrite = '<segment id="1"><parent segment="0"/><distal x="9" y="0" z="0" diameter="1"/></segment>' * has_dendrite
+    varying = """<channelDensityNonUniform id="slope" ionChannel="k" erev="-77mV">
+        <variableParameter parameter="condDensity" segmentGroup="dendrites">
+        <inhomogeneousValue inhomogeneousParameter="along" value="900 + p"/>
+        </variableParameter></channelDensityNonUniform>"""
+    metric = '<inhomogeneousParameter id="along" variable="p" metric="Path Length from root"/>'
+    text = SQUID.replace(
+        '<segmentGroup id="dendrites"/>', f'{dendrite}<segmentGroup id="dendrites">{metric}</segmentGroup>'
+    )
+    text = text.replace(
+        "</membraneProperties>",
+        '</membraneProperties><intracellularProperties><resistivity value="0.1 kohm_cm"/></intracellularProperties>',
+    )
+    (tmp_path / "with.nml").write_text(text.replace("<specificCap", varying * has_dendrite + "<specificCap"))
+    (tmp_path / "without.nml").write_text(re.sub('<channelDensity id="elsewhere".*', "", text))
+    given, plain = (list(spikes(cs.load_model(tmp_path / name))) for name in ("with.nml", "without.nml"))
+    assert len(plain) > 1 and given == pytest.approx(plain, rel=1e-9)

@@ -62,7 +62,7 @@ def test_their_derivatives(coupling):
     result = cs.sensitivity(
         POISSON, list(expected), "k", t_end=10, step=0.2, coupler=coupling, replicates=60000, seed=1
     )
-    assert_estimates(result, *expected.values(), power=0.1, slack=0.01)
+    assert_estimates(result, *expected.values(), slack=0.01)
 
 
 @pytest.mark.parametrize("method", ["exact", "rtc", "stepped", "shielded", "langevin"])

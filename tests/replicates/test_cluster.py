@@ -1,3 +1,4 @@
+import contextlib
 import os
 import socket
 import subprocess
@@ -22,13 +23,20 @@ def address():
 
 @pytest.fixture
 def workers(address, tmp_path):
+    with cluster(address, tmp_path, 2) as processes:
+        yield processes
+
+
+@contextlib.contextmanager
+def cluster(address, folder, size):
+    """The scheduler and its workers. They import from the folder first."""
     dask = [sys.executable, "-m", "dask"]
     commands = [[*dask, "scheduler", "--port", address.rpartition(":")[2], *LOCAL]]
-    commands += [[*dask, "worker", address, "--nthreads", "1", "--no-nanny", *LOCAL]] * 2
-    processes = [subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.DEVNULL) for command in commands]
+    commands += [[*dask, "worker", address, "--nthreads", "1", "--no-nanny", *LOCAL]] * size
+    processes = [subprocess.Popen(command, cwd=folder, stderr=subprocess.DEVNULL) for command in commands]
     try:
         with Client(address, timeout=90, set_as_default=False) as client:
-            client.wait_for_workers(2, timeout=90)
+            client.wait_for_workers(size, timeout=90) if size else None
         yield processes
     finally:
         for process in processes:
@@ -80,6 +88,33 @@ def test_a_late_worker_gets_work_and_the_loss_of_the_scheduler_is_one_line(addre
         over.set()
         helper.join()
     assert len(list(tmp_path.glob("seen-*"))) == 3 and not (tmp_path / f"seen-{os.getpid()}").exists()
+
+
+def test_the_loss_of_the_last_worker_is_an_error_and_costs_no_stored_batch(address, tmp_path, monkeypatch):
+    def fatal(path):
+        if (tmp_path / "armed").exists() and len(list(tmp_path.glob("stored/*/*.npz"))) >= 3:
+            os._exit(1)
+        return path["X"][-1]
+
+    monkeypatch.setattr("coupledsens.replicates.cluster._WORKER_SECONDS", 1)
+    options = {"replicates": 400, "batch_size": 8, "record": 0, "seed": 1}
+    (tmp_path / "armed").touch()
+    with cluster(address, tmp_path, 1), pytest.raises(cs.RunError, match="had no worker for 1 s; start one"):
+        cs.simulate("birth-death", fatal, scheduler=address, checkpoint=tmp_path / "stored", **options)
+    (tmp_path / "armed").unlink()
+    stored = {path: path.read_bytes() for path in tmp_path.glob("stored/*/*.npz")}
+    resumed = cs.simulate("birth-death", fatal, checkpoint=tmp_path / "stored", **options)
+    assert len(stored) >= 3 and all(path.read_bytes() == data for path, data in stored.items())
+    assert resumed.samples.equals(cs.simulate("birth-death", fatal, **options).samples)
+
+
+def test_a_scheduler_without_the_package_says_so(address, tmp_path):
+    (tmp_path / "coupledsens.py").write_text("raise ModuleNotFoundError(\"No module named 'coupledsens'\")")
+    with (
+        cluster(address, tmp_path, 0),
+        pytest.raises(cs.RunError, match=r"cannot import coupledsens .*install it there"),
+    ):
+        cs.simulate("birth-death", scheduler=address)
 
 
 def test_an_unreachable_scheduler_is_named(address):

@@ -6,7 +6,7 @@ from scipy import stats
 
 import coupledsens as cs
 from coupledsens.compiler.kernel import Kernel
-from coupledsens.compiler.memory import in_lanes
+from coupledsens.compiler.memory import lane_array
 from coupledsens.simulator.stepping.noise import Noise, amount
 from tests.helpers import assert_estimates, quietly
 
@@ -24,12 +24,12 @@ def cumulants(source, there, target, back):
     return binomial(source, there) + [-1, 1, -1] * binomial(target, back)
 
 
-def moves(rims, source, there, target, back, skewed=True):
-    """In single precision, for each rim."""
-    bulk, remainders, moved = (in_lanes((len(rims),), 4, np.float32) for _ in range(3))
-    moments = in_lanes((5,), 4, np.float32)
-    bulk.T[:], moments.T[:] = rims, (*cumulants(source, there, target, back), -target, source)
-    remainders.T[:] = np.arange(len(rims)) * 0.6180339887 % 1
+def moves(tails, source, there, target, back, skewed=True):
+    """In single precision, for each tail."""
+    bulk, remainders, moved = (lane_array((len(tails),), 4, np.float32) for _ in range(3))
+    moments = lane_array((5,), 4, np.float32)
+    bulk.T[:], moments.T[:] = tails, (*cumulants(source, there, target, back), -target, source)
+    remainders.T[:] = np.arange(len(tails)) * 0.6180339887 % 1
     _move(Noise(True, True, True, None, bulk, remainders), skewed, moments, moved)
     return np.asarray(moved[:, 0])
 
@@ -73,9 +73,9 @@ def test_a_count_that_gains_one_or_two_in_a_step_does_not_stay_even(mean):
 
 @pytest.mark.parametrize("other", [0, 50])
 def test_a_rare_move_keeps_its_chance_in_single_precision(other):
-    rims = 2e-8 * np.array([0.999, 1.001])  # either side of a chance of 1e-8
-    assert list(moves(rims, 1000, 1e-11, other, 0)) == [1, 0]
-    assert list(moves(-rims, other, 0, 1000, 1e-11)) == [-1, 0]
+    tails = 2e-8 * np.array([0.999, 1.001])  # either side of a chance of 1e-8
+    assert list(moves(tails, 1000, 1e-11, other, 0)) == [1, 0]
+    assert list(moves(-tails, other, 0, 1000, 1e-11)) == [-1, 0]
 
 
 @quietly

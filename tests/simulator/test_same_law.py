@@ -6,34 +6,9 @@ import numpy as np
 import pytest
 
 import coupledsens as cs
-from tests.helpers import COUPLINGS, assert_near, flow, network, quietly
+from tests.helpers import COUPLINGS, assert_estimates, assert_near, flow, network, quietly
+from tests.models import MEMBRANE, POOL, ring
 
-
-def ring(size):
-    """With mass action and with another rate law."""
-    steps = [
-        (f"S{i} -> S{(i + 1) % size}", f"k * S{i}" if i % 2 else f"5 * k * S{i} / (3 + S{i})") for i in range(size)
-    ]
-    steps += [("-> S0", "4 * pulse(t, 1, 3)"), ("2 S1 ->", "0.1 * S1 * (S1 - 1)")]
-    return network(*steps, species={f"S{i}": 3 for i in range(size)}, parameters={"k": 1})
-
-
-MEMBRANE = cs.Model(
-    parameters={"k": 1},
-    continuous={"V": flow(0, "k * (1 + pulse(t, 1, 2)) - V - 6 * K_fraction * (V + 1)")},
-    channels={"K": {"count": 6, "gates": {"n": {"power": 2, "opening": "exp(2 * V)", "closing": "2 * exp(-V)"}}}},
-)
-POOL = cs.Model(
-    parameters={"k": 1},
-    continuous={
-        "V": flow(0, "2 * Ca_fraction * (1 - V) - 3 * K_fraction * V + 0.2 * sin(3 * t)"),
-        "c": flow(0.1, "k * Ca_fraction - c"),
-    },
-    channels={
-        "Ca": {"count": 30, "gates": {"m": {"power": 2, "opening": "3 * exp(V)", "closing": "2 / (1 + V^2)"}}},
-        "K": {"count": 10, "gates": {"z": {"steady_state": "c^2 / (0.1 + c^2)", "time_constant": "1 + tanh(V)"}}},
-    },
-)
 # Interval arithmetic cannot see that this rate is never negative, so the general engine takes those stretches.
 UNBOUNDED = network(
     ("-> X", "k * 9 * (V^2 - V * abs(V) + 1e-9)"),
@@ -109,15 +84,19 @@ def test_recording_changes_no_boxed_path():
 
 
 @quietly
-@pytest.mark.parametrize("size", [4, 70])
+@pytest.mark.parametrize(("size", "engine"), [(4, "abreast"), (70, "direct")])
 @pytest.mark.parametrize("coupling", COUPLINGS)
-def test_control_variates_keep_a_networks_mean(size, coupling):
-    options = {"t_end": 3, "coupler": coupling, "step": 0.4, "replicates": 1500, "bias_check": False}
+def test_control_variates_keep_a_networks_mean_and_cut_its_variance(size, engine, coupling):
+    """Species are made and lost apart from each other, so the mean is known."""
+    steps = [step for i in range(size // 2) for step in ((f"-> S{i}", 6 / (1 + i)), (f"S{i} ->", f"k * S{i}"))]
+    model = network(*steps, species={f"S{i}": 0 for i in range(size // 2)}, parameters={"k": 1})
+    options = {"t_end": 2, "coupler": coupling, "step": 0.4, "replicates": 1000, "bias_check": False, "seed": 1}
     plain, controlled = (
-        cs.sensitivity(ring(size), "final(S1)", "k", control_variates=on, seed=on, **options).table.iloc[0]
-        for on in (0, 1)
+        cs.sensitivity(model, "final(S0)", "k", control_variates=on, **options) for on in (False, True)
     )
-    assert_near(controlled.estimate, plain.estimate, math.hypot(plain.std_error, controlled.std_error))
+    low, high = (6 * -math.expm1(-2 * k) / k for k in (0.8, 1.2))
+    assert_estimates(controlled, (high - low) / 0.4, power=0.005)
+    assert controlled.table.engine[0] == engine and controlled.table.variance[0] < plain.table.variance[0] / 50
 
 
 def test_control_variates_on_a_curved_membrane():

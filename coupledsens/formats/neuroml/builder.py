@@ -7,10 +7,11 @@ from collections.abc import Iterator, Mapping
 
 from ...model.expression import ONE, ZERO, Expr, apply, name, number
 from ...model.parser import parse
+from ..constants import ZERO_CELSIUS
 from ..draft import Draft
 from ..xmltree import Element
 from .library import Library
-from .units import SHOWN, ZERO_CELSIUS, pretty, unit
+from .units import SHOWN, pretty, unit
 
 _DEFAULT_CELSIUS = 6.3
 

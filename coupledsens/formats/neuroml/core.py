@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+from ..constants import NEUROML_FARADAY, NEUROML_GAS_CONSTANT
+
 
 @dataclass
 class Definition:
@@ -22,8 +24,8 @@ class Definition:
     standard: str = ""  # the standard type whose dynamics these are, if they are not a user's
 
 
-FARADAY = 96485.3e3  # nC per umol
-GAS_CONSTANT = 8.3144621e6  # pJ per K per umol
+FARADAY = NEUROML_FARADAY * 1e3  # nC per umol
+GAS_CONSTANT = NEUROML_GAS_CONSTANT * 1e6  # pJ per K per umol
 
 _CURVES = {
     "Exp": "rate * exp((v - midpoint) / scale)",

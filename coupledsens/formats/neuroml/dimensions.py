@@ -7,7 +7,8 @@ from collections.abc import Mapping, Sequence
 from fractions import Fraction
 
 from ...errors import InputError, unknown
-from ...model.expression import COMPARISONS, ZERO, Expr, apply, fold, number
+from ...model.expression import ZERO, Expr, apply, fold, number
+from ...model.operations import COMPARISONS
 from ..xmltree import Element
 from .units import SHOWN, Unit, si_unit, unit
 

@@ -14,8 +14,7 @@ from typing import NamedTuple
 
 from ...errors import InputError
 from ...model.parser import plain
-
-ZERO_CELSIUS = 273.15
+from ..constants import ELEMENTARY_CHARGE, ZERO_CELSIUS
 
 
 class Unit(NamedTuple):
@@ -40,7 +39,7 @@ _BASES = {
     "ohm": _unit("1e-3", v=1, i=-1),
     "F": _unit("1e6", i=1, t=1, v=-1),
     "C": _unit("1e9", i=1, t=1),
-    "e": _unit("1.602176634e-10", i=1, t=1),
+    "e": _unit(f"{ELEMENTARY_CHARGE * 1e9:.10g}", i=1, t=1),
     "J": _unit("1e12", i=1, t=1, v=1),
     "mol": _unit("1e6", n=1),
     "M": _unit("1e3", n=1, l=-3),

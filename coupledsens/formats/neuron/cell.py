@@ -22,6 +22,7 @@ from ...model.parser import parse
 from ...model.printer import unparse
 from ...model.schema import Document, as_number
 from ...model.singularities import remove_singularities
+from ..constants import FARADAY, GAS_CONSTANT, ZERO_CELSIUS
 from ..draft import Draft
 from .interpreter import simplified
 from .mechanism import LANDING, Mechanism
@@ -32,7 +33,7 @@ _DEFAULT_CONDUCTANCE = 20.0  # pS
 _SLOPE_VOLTAGE = -50.0  # mV: where a current that is not ohmic shows its conductance
 _VOLTAGES = np.linspace(-110.01, 60, 69)
 _STARTS_CONCENTRATIONS, _STARTS_POTENTIAL, _FOLLOWS_POTENTIAL = 4, 32, 64  # bits of ion_style
-_MILLIVOLTS_PER_KELVIN = 1e3 * 8.314462618 / 96485.33212
+_MILLIVOLTS_PER_KELVIN = 1e3 * GAS_CONSTANT / FARADAY
 _V = name("V")
 
 
@@ -141,7 +142,7 @@ class _Cell:
         return value if (inside == self._has(f"{ion}_ion")).all() else self._choose(inside, value, otherwise)
 
     def _nernst(self, ion: str, inner: Expr, outer: Expr) -> Expr:
-        kelvin = self._field("celsius", h.celsius, "degC") + number(273.15)
+        kelvin = self._field("celsius", h.celsius, "degC") + number(ZERO_CELSIUS)
         return number(_MILLIVOLTS_PER_KELVIN / h.ion_charge(f"{ion}_ion")) * kelvin * apply("log", outer / inner)
 
     def _start(self) -> None:

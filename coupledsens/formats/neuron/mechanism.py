@@ -13,12 +13,13 @@ from ...errors import InputError
 from ...model.algebra import affine
 from ...model.calculus import derivative_along
 from ...model.expression import ONE, ZERO, Expr, apply, fold, name, number, substitute
+from ..constants import AVOGADRO, BOLTZMANN, ELEMENTARY_CHARGE, FARADAY, GAS_CONSTANT
 from .interpreter import Interpreter, Node, Step, kind_of, simplified, text_of
 
 LANDING = 1e-3  # ms: a state settles on its floor with this time constant, so that its slope has no jump
 _DT = "#dt"
-_CONSTANTS = {"faraday": 96485.33212, "k-mole": 8.314462618, "pi": math.pi, "e": 1.602176634e-19, "k": 1.380649e-23}
-_CONSTANTS |= {"R": 8.314462618, "mole": 6.02214076e23, "avogadro": 6.02214076e23, "boltzmann": 1.380649e-23}
+_CONSTANTS = {"faraday": FARADAY, "k-mole": GAS_CONSTANT, "pi": math.pi, "e": ELEMENTARY_CHARGE, "k": BOLTZMANN}
+_CONSTANTS |= {"R": GAS_CONSTANT, "mole": AVOGADRO, "avogadro": AVOGADRO, "boltzmann": BOLTZMANN}
 _UNIT = r"(\d[\d.e]*)? ?(kilo|milli|mV-)?(coul(?:ombs?)?|joules?)?(?:/(?:degC|degK|kelvin|K))?(?:/mole?)?"
 _PREFIXES = {None: 1.0, "kilo": 1e3, "milli": 1e-3, "mV-": 1e-3}
 _CALLABLE = ("FunctionBlock", "ProcedureBlock", "DerivativeBlock", "KineticBlock", "LinearBlock")

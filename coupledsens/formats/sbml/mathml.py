@@ -22,12 +22,11 @@ def _codes(prefix: str, names: dict[str, Any]) -> dict[int, Any]:
     return {getattr(libsbml, f"AST_{prefix}{label.upper()}"): value for label, value in names.items()}
 
 
-_TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 _RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
 _DIRECT = _codes(
     "FUNCTION_",
-    {op: op for op in ("abs", "exp", "floor", "factorial", *_TRIGONOMETRIC)}
-    | {f"arc{op}": f"a{op}" for op in _TRIGONOMETRIC}
+    {op: op for op in ("abs", "exp", "floor", "factorial", *_RECIPROCALS.values())}
+    | {f"arc{op}": f"a{op}" for op in _RECIPROCALS.values()}
     | {"ln": "log", "ceiling": "ceil"},
 ) | {libsbml.AST_LOGICAL_NOT: "not"}
 _ONE_OVER = _codes("FUNCTION_", _RECIPROCALS)

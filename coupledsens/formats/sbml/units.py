@@ -9,8 +9,7 @@ from typing import Any
 import libsbml
 
 from ...model.schema import SECONDS
-
-_AVOGADRO = 6.02214076e23
+from ..constants import AVOGADRO
 
 
 def time_unit(model: Any) -> str | None:
@@ -30,7 +29,7 @@ def molecules_in_unit(species: Any) -> float | None:
     definition = species.getDerivedUnitDefinition()
     for unit in definition.getListOfUnits() if definition else ():
         if unit.getKind() == libsbml.UNIT_KIND_MOLE:
-            return _AVOGADRO * unit.getMultiplier() * 10.0 ** unit.getScale()
+            return AVOGADRO * unit.getMultiplier() * 10.0 ** unit.getScale()
     return None
 
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from ...compiler.intrinsics import Lanes, any_lane, at, call, first_lane, select
 from ...compiler.kernel import compiled, inlined
-from ...compiler.operations import Lanes, any_lane, at, call, first_lane, select
 from ...compiler.values import Fixed
 from ...model.evaluate import Floats, Ints
 from ..batch import Batch, Fault, fail

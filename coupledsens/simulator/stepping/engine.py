@@ -11,9 +11,9 @@ from typing import ClassVar
 
 import numpy as np
 
+from ...compiler.intrinsics import select, spread
 from ...compiler.kernel import Kernel, compiled, inlined
-from ...compiler.memory import in_lanes, scratch
-from ...compiler.operations import select, spread
+from ...compiler.memory import lane_array, scratch
 from ...compiler.values import Fixed
 from ...errors import InputError
 from ...model.evaluate import Floats, Ints
@@ -28,7 +28,7 @@ from .block import Block, Nodes, is_stable
 from .grid import refined_steps
 from .jumps import jump
 from .layout import Tables
-from .noise import Noise, amount, restart, two_rims
+from .noise import Noise, amount, restart, two_tails
 from .watch import LEVEL, REARM, THRESHOLD, Watch, fire_lanes, hand_over, paths_in, run_stretch
 
 _MOST_IN_SINGLE = 2**22  # channels; single precision counts exactly to four times this
@@ -64,14 +64,14 @@ class Stepped(Engine):
         variables, averaged = len(layout.visible), len(problem.averaged)
 
         def rows(count: int, precision: type = np.float64) -> Floats:
-            return in_lanes((count,), self.lanes, precision)
+            return lane_array((count,), self.lanes, precision)
 
         noise = Noise(
             whole=Fixed(self.whole_numbers),
             skews=Fixed(self.whole_numbers and bool(layout.edges["skewed"].any())),
             common=problem.common,
-            streams=in_lanes((len(layout.compartments), 4), self.lanes, np.uint64),
-            rims=rows(layout.kinds["draws"].max() + 2, np.float32),
+            streams=lane_array((len(layout.compartments), 4), self.lanes, np.int64),
+            tails=rows(layout.kinds["draws"].max() + 2, np.float32),
             remainders=rows(tables.moves + 1, np.float32),
         )
         most = max(layout.kinds["rates"].max(), layout.kinds["variables"].max(), len(tables.marks), averaged, 2)
@@ -91,7 +91,7 @@ class Stepped(Engine):
             second=rows(most),
             gathered=rows(most),
             counts=rows(most, self._precision),
-            chances=in_lanes((most, 2), self.lanes, self._precision),
+            chances=lane_array((most, 2), self.lanes, self._precision),
         )
         watch = Watch(*map(rows, (variables, variables, len(tables.marks), averaged, averaged, 3)))
         return _simulate(block, watch, refined_steps(problem), self._populations())
@@ -170,7 +170,7 @@ def _draw_states(block: Block, population: Records) -> None:
     left = np.rint(expected[0])
     for i in range(population.first, population.stop - 1):
         share = select(state[i] > 0.0, state[i] / block.first[i - population.first], 0.0)
-        noise.rims[0], rounding = two_rims(noise, 0)
+        noise.tails[0], rounding = two_tails(noise, 0)
         noise.remainders[0] = abs(rounding)
         variance = left * share * (1.0 - share)
         state[i] = amount(noise, 0, 0, (left * share, variance, variance * (1.0 - 2.0 * share)), True, 0.0 * left, left)
@@ -195,19 +195,18 @@ def _run_epoch(block: Block, watch: Watch, epoch: int, steps: int, populations: 
         for compartment in range(len(block.layout.compartments) * (step < steps)):
             if not jump(block, compartment, h, step & 1 == 1):
                 return False
-        if not _patrol(block, t, populations):
+        if not _check_limits(block, t, populations):
             return False
     for i in range(len(watch.integrals)):
         for lane in range(paths_in(block)):
-            batch.observed.integrals[block.first_row[0] + lane, batch.schedule.phases[epoch], i] += watch.integrals[
-                i, lane
-            ]
+            row = block.first_row[0] + lane
+            batch.observed.integrals[row, batch.schedule.phases[epoch], i] += watch.integrals[i, lane]
         watch.integrals[i] = 0.0
     return is_stable(block)
 
 
 @inlined
-def _patrol(block: Block, t: float, populations: Floats) -> bool:
+def _check_limits(block: Block, t: float, populations: Floats) -> bool:
     batch, status = block.batch, block.batch.monitor.status[0]
     status.work += 1
     if status.work & 15:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 
+from ...compiler.intrinsics import Lanes
 from ...compiler.kernel import compiled, inlined
-from ...compiler.operations import Lanes
 from ..batch import Records
 from .block import Block, Nodes, evaluate_in, finite_or_zero, relaxed
 
@@ -56,6 +56,7 @@ def _voltage_row(block: Block, index: int) -> int:
 
 @inlined
 def _linearise(block: Block, index: int, tau: Lanes) -> None:
+    """Its row of [C (1 + tau decay) + tau A] V = C [V0 + tau (slope + decay V0)], without the axial part A."""
     compartment, nodes = block.layout.compartments[index], block.nodes
     evaluate_in(block, _voltage_group(block, index).function, compartment.row, compartment.constant)
     voltage, decay, capacity = block.state[_voltage_row(block, index)], finite_or_zero(block.second[0]), block.second[1]

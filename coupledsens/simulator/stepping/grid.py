@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...compiler.intrinsics import at, call
 from ...compiler.kernel import compiled, inlined
 from ...compiler.memory import scratch
-from ...compiler.operations import at, call
 from ...model.evaluate import Floats, Ints
 from ..batch import Batch, Fault, Stoichiometry, fail
-from ..observer import follow_level, follows_levels, record_spike, sample_due, spikes_between, take_sample, threshold
+from ..observer import follow_level, follow_line, follows_levels, sample_due, take_sample
 from ..problem import Problem
 
 
@@ -85,13 +85,6 @@ def evaluate(stepper: Stepper, stage: int, path: int, epoch: int, t: float) -> N
     call(stepper.rates, t, at(stepper.trial, path), at(stepper.constants, epoch, path), flow, propensity)
 
 
-@inlined
-def fire(stepper: Stepper, states: Floats, row: int, k: int, times: float) -> None:
-    change = stepper.stoichiometry
-    for i in range(change.variable.shape[1]):
-        states[row, change.variable[k, i]] += times * change.amount[k, i]
-
-
 @compiled
 def end_step(stepper: Stepper, row: int, path: int, epoch: int, t: float, end: float) -> bool:
     """Observe the straight line from the state before the step to the present one."""
@@ -105,9 +98,7 @@ def end_step(stepper: Stepper, row: int, path: int, epoch: int, t: float, end: f
         for i in range(before.shape[1]):
             batch.observed.samples[row, sample, i] = (1.0 - share) * before[path, i] + share * batch.state[row, i]
     if batch.spike_variable >= 0:
-        low, high = before[path, batch.spike_variable], batch.state[row, batch.spike_variable]
-        if spikes_between(batch, row, low, high):
-            record_spike(batch, row, t + (end - t) * (threshold(batch, row) - low) / (high - low))
+        follow_line(batch, row, t, end, before[path, batch.spike_variable], batch.state[row, batch.spike_variable])
     for i in range(batch.observed.integrals.shape[2]):
         first, last = stepper.flow[0, path, stepper.continuous + i], stepper.flow[1, path, stepper.continuous + i]
         batch.observed.integrals[row, batch.schedule.phases[epoch], i] += 0.5 * (end - t) * (first + last)

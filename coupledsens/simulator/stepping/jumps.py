@@ -6,11 +6,11 @@ import math
 
 import numpy as np
 
+from ...compiler.intrinsics import Lanes, any_lane, at, call, like, spread
 from ...compiler.kernel import compiled, inlined
-from ...compiler.operations import Lanes, any_lane, at, call, like, spread
 from ..batch import Fault, Records
 from .block import Block, evaluate_in, fail_in, finite_or_zero, is_stable, relaxed, relaxed_by_decay
-from .noise import Cumulants, amount, draw_rims
+from .noise import Cumulants, amount, draw_tails
 from .scheme import GATE
 
 _INSTANT = 1e20  # a pair of rates relaxes within any step long before this, and single precision still holds it
@@ -20,7 +20,7 @@ _INSTANT = 1e20  # a pair of rates relaxes within any step long before this, and
 def jump(block: Block, index: int, h: float, backwards: bool) -> bool:
     """In one compartment. Steps sweep its reactions forwards and backwards in turn."""
     kind = block.layout.kinds[block.layout.compartments[index].kind]
-    draw_rims(block.noise, index, kind.draws)
+    draw_tails(block.noise, index, kind.draws)
     if kind.reactions and not backwards and not _react(block, index, h, False):
         return False
     if kind.rates:
@@ -148,7 +148,12 @@ def _react(block: Block, index: int, h: float, backwards: bool) -> bool:
 
 @inlined
 def _cumulants(forward: Lanes, backward: Lanes, forward_fall: Lanes, backward_fall: Lanes, h: float) -> Cumulants:
-    """Of the net number of firings. The first two are exact where both propensities are linear in it."""
+    """Of the net number of firings. The first two are exact where both propensities are linear in it.
+
+    With n firings they are forward - forward_fall n and backward + backward_fall n. The mean m and the variance v
+    then follow m' = forward - backward - decay m, and v' = forward + backward + (backward_fall - forward_fall) m
+    - 2 decay v.
+    """
     decay = forward_fall + backward_fall
     span = relaxed(decay, h)
     mean = (forward - backward) * span

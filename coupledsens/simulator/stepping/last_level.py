@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from ...compiler.kernel import Kernel
 from ..batch import Batch
-from ..general.engine import General, advance, start
-from ..general.group import Group, group_of
+from ..exact.general.engine import General, advance, start
+from ..exact.general.group import Group, group_of
 from ..observer import end_replicate
 from .grid import Stepper, end_step, grid_time, stepper_of
 from .leaping import REFINEMENT, begin_leap

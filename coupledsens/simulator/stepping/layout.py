@@ -14,7 +14,7 @@ from ...model.breakpoints import breakpoints
 from ...model.evaluate import Floats, Ints, tabulate
 from ...model.expression import Expr
 from ...model.initial import initial_law
-from ..batch import Records
+from ..batch import Indices, Records
 from ..problem import Problem
 from .scheme import Edge, Scheme
 
@@ -32,7 +32,7 @@ class Layout(NamedTuple):
     populations: Records  # of channels that start in random states
     constants: Floats  # by epoch and path
     start: Floats  # by path and row; a population's rows hold its mean
-    visible: Ints  # the row of each of the problem's variables
+    visible: Indices  # the row of each of the problem's variables
     averaged: int  # functions of the whole state, and where their constants begin
     breakpoints: int
     first_watched_constant: int
@@ -41,13 +41,14 @@ class Layout(NamedTuple):
 class Tree(NamedTuple):
     """Empty for a model without a morphology."""
 
-    order: Ints  # of the nodes, parents first
-    parents: Ints
+    order: Indices  # of the nodes, parents first
+    parents: Indices
     conductance: Floats  # by path and node
 
 
 def _records(fields: str, rows: Iterable[Sequence[int]]) -> Records:
-    return np.array([tuple(row) for row in rows], [(field, "i8") for field in fields.split()])
+    kinds = [(field, "i8" if field in ("function", "amount", "backward") else "u4") for field in fields.split()]
+    return np.array([tuple(row) for row in rows], np.dtype(kinds, align=True))
 
 
 class Tables:
@@ -60,7 +61,9 @@ class Tables:
         self._measures = [measures for measures, _ in measured]
         order, parents = (cable.morphology.order, cable.morphology.parents) if cable else ([], [])
         self.tree = Tree(
-            np.array(order, np.int64), np.array(parents, np.int64), np.array([links for _, links in measured], float)
+            np.array(order, np.uint32),
+            np.maximum(parents, 0).astype(np.uint32),
+            np.array([links for _, links in measured], float),
         )
         sizes = np.array([(len(scheme.system.variables), scheme.draws) for scheme in self.schemes])
         self._first_row, self._first_move = np.vstack([[0, 0], sizes[self.kind_of].cumsum(axis=0)]).T
@@ -117,7 +120,7 @@ class Tables:
             populations=_records("first stop", self._populations()),
             constants=np.concatenate([*constants, watched.constants(problem.parameter_sets, problem.middles)], axis=2),
             start=start,
-            visible=np.array([rows[label] for label in problem.system.variables]),
+            visible=np.array([rows[label] for label in problem.system.variables], np.uint32),
             averaged=watched.address_if_needed("averaged", lanes),
             breakpoints=watched.address_if_needed("breakpoints", lanes),
             first_watched_constant=width,

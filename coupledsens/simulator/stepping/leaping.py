@@ -10,12 +10,12 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ...compiler.kernel import Kernel, compiled
-from ..batch import Batch, carry_on
+from ..batch import Batch, add_change, carry_on
 from ..engine import Engine
 from ..observer import begin_replicate, end_replicate
 from ..problem import Problem
 from ..streams import Words, new_streams, poisson
-from .grid import Stepper, begin_step, end_step, evaluate, fire, grid_time, stepper_of
+from .grid import Stepper, begin_step, end_step, evaluate, grid_time, stepper_of
 
 REFINEMENT = 4  # steps of a level in one step of the level below
 
@@ -77,20 +77,20 @@ def _simulate(model: Level) -> None:
 @compiled
 def _step(model: Level, row: int, epoch: int, step: int) -> bool:
     stepper, batch, paired = model.stepper, model.stepper.batch, model.stepper.batch.paths == 2
-    steps, reactions = stepper.steps[epoch] * model.refined, len(stepper.stoichiometry.variable)
+    steps, change = stepper.steps[epoch] * model.refined, stepper.stoichiometry
     t, end = grid_time(batch, epoch, step, steps), grid_time(batch, epoch, step + 1, steps)
     coarse_start = grid_time(batch, epoch, step // REFINEMENT, max(steps // REFINEMENT, 1))
     coarse_end = grid_time(batch, epoch, step // REFINEMENT + 1, max(steps // REFINEMENT, 1))
     begin_leap(stepper, row, 0, epoch, t, end)
     if paired and step % REFINEMENT == 0:
         begin_leap(stepper, row, 1, epoch, coarse_start, coarse_end)
-    for k in range(reactions):
+    for k in range(len(change.variable)):
         fine, coarse = stepper.propensity[0, 0, k], stepper.propensity[0, batch.paths - 1, k]
         shared = poisson(model.streams, k, min(fine, coarse) * (end - t))
-        extra = poisson(model.streams, reactions + k, abs(fine - coarse) * (end - t))
-        fire(stepper, batch.state, row, k, shared + extra * (fine > coarse))
+        extra = poisson(model.streams, len(change.variable) + k, abs(fine - coarse) * (end - t))
+        add_change(batch.state[row], change, change.variable.shape[1], k, shared + extra * (fine > coarse))
         if paired:
-            fire(stepper, batch.state, row + 1, k, shared + extra * (coarse > fine))
+            add_change(batch.state[row + 1], change, change.variable.shape[1], k, shared + extra * (coarse > fine))
     if paired and (step + 1) % REFINEMENT == 0 and not end_step(stepper, row, 1, epoch, coarse_start, coarse_end):
         return False
     return end_step(stepper, row, 0, epoch, t, end) and carry_on(batch, row, t)

@@ -1,6 +1,6 @@
 """The random amount of a move: it has the move's mean and variance, keeps within its bounds, and needs one uniform.
 
-The amount rises with the uniform, so paths that share their uniforms stay close. A uniform is held as a `rim`: its
+The amount rises with the uniform, so paths that share their uniforms stay close. A uniform is held as a `tail`: its
 distance from the top of (-1, 1) if positive, and from the bottom if negative. So single precision resolves both tails.
 
 A `skewed` move has its third moment too. Without that, a small population's error is of first order in the time step.
@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...compiler.intrinsics import Lanes, any_lane, halves, like, select, single
 from ...compiler.kernel import compiled, inlined
-from ...compiler.operations import Lanes, any_lane, halves, like, select, single
 from ...compiler.values import Fixed
 from ...model.evaluate import Floats
 from ..batch import Batch
@@ -31,7 +31,7 @@ class Noise(NamedTuple):
     skews: Fixed  # whether any channel's moves are skewed
     common: bool
     streams: Words  # in lanes, for each compartment
-    rims: Floats  # in lanes, for each random move of the compartment at hand
+    tails: Floats  # in lanes, for each random move of the compartment at hand
     remainders: Floats  # in lanes, for each random move of each compartment
 
 
@@ -45,20 +45,20 @@ def restart(noise: Noise, batch: Batch, row: int, lane: int) -> None:
 
 
 @inlined
-def two_rims(noise: Noise, compartment: int) -> tuple[Lanes, Lanes]:
+def two_tails(noise: Noise, compartment: int) -> tuple[Lanes, Lanes]:
     first, second = halves(random_bits(noise.streams, compartment))
     return first * 2.0**-31, second * 2.0**-31
 
 
 @inlined
-def draw_rims(noise: Noise, compartment: int, count: int) -> None:
+def draw_tails(noise: Noise, compartment: int, count: int) -> None:
     for slot in range(0, count, 2):
-        noise.rims[slot], noise.rims[slot + 1] = two_rims(noise, compartment)
+        noise.tails[slot], noise.tails[slot + 1] = two_tails(noise, compartment)
 
 
 @inlined
-def _uniform(rim: Lanes) -> Lanes:
-    return math.copysign(1.0, rim) - rim
+def _uniform(tail: Lanes) -> Lanes:
+    return math.copysign(1.0, tail) - tail
 
 
 @inlined
@@ -67,11 +67,11 @@ def amount(
 ) -> Lanes:
     """What rounding leaves of a large amount is carried to the move's next step, so that it adds no noise."""
     mean, variance, skew = cumulants
-    uniform = _uniform(noise.rims[slot])
+    uniform = _uniform(noise.tails[slot])
     scatter = math.sqrt(3.0 * max(single(variance), 0.0)) * uniform
     if not noise.whole:
         return mean + scatter
-    if skewed:
+    if skewed:  # a u + b (u^2 - 1/3) has the variance a^2 / 3 + 4 b^2 / 45, and a third moment of about 4 a^2 b / 15
         bend = min(max(1.25 * single(skew) / single(variance), -1.25), 1.25)
         scatter = math.sqrt(3.0 * single(variance) - (4 / 15) * bend * bend) * uniform + bend * (
             uniform * uniform - 1 / 3
@@ -80,12 +80,12 @@ def amount(
     moved = np.floor(exact)
     noise.remainders[move] = select(few, noise.remainders[move], single(exact - moved))
     if any_lane(few):
-        moved = select(few, _one_of_few(noise.rims[slot], cumulants, skewed, lowest, highest), moved)
+        moved = select(few, _one_of_few(noise.tails[slot], cumulants, skewed, lowest, highest), moved)
     return min(max(moved, lowest), highest)  # against rounding, and rate laws that are far from linear
 
 
 @inlined
-def _one_of_few(rim: Lanes, cumulants: Cumulants, skewed: bool, lowest: Lanes, highest: Lanes) -> Lanes:
+def _one_of_few(tail: Lanes, cumulants: Cumulants, skewed: bool, lowest: Lanes, highest: Lanes) -> Lanes:
     """A whole number next to the mean, or its neighbour on either side; two away if one cannot give the variance.
 
     With at most two channels on the move, this is the exact law. The whole terms of each test cancel before the
@@ -98,15 +98,15 @@ def _one_of_few(rim: Lanes, cumulants: Cumulants, skewed: bool, lowest: Lanes, h
     reach = select(spread > 1.0, like(2.0, mean), 1.0)
     centre = max(min(nearest, highest - reach), lowest + reach)
     shift, area = centre - nearest, reach * reach
-    odd, even = reach * (shift - math.copysign(reach, rim)), shift * shift - area
+    odd, even = reach * (shift - math.copysign(reach, tail)), shift * shift - area
     spread -= 2.0 * shift * offset
     above, below = spread + offset * reach, spread - offset * reach
-    rise, fall = (odd - even) + area * rim, -((odd + even) + area * rim)
+    rise, fall = (odd - even) + area * tail, -((odd + even) + area * tail)
     if skewed:
         between = select(reach > 1.0, _between_chance(above, below, shift), 0.0)
         far = _far_chance(cumulants, centre, reach, between, lowest, highest)
         above, below = above - max(2.0 * far, -far), below - max(far, -2.0 * far)
-        reach = select((far * rim > 0.0) & (abs(area * rim) < abs(far)), 2.0 * reach, reach)
+        reach = select((far * tail > 0.0) & (abs(area * tail) < abs(far)), 2.0 * reach, reach)
         reach = select((rise < above - between) | (fall < below - between), reach, 1.0)
         above, below = above + 3.0 * between, below + 3.0 * between
     return select(rise < above, centre + reach, select(fall < below, centre - reach, centre))

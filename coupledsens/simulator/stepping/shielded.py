@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...compiler.intrinsics import at, call
 from ...compiler.kernel import Kernel, compiled, inlined
 from ...compiler.memory import scratch
-from ...compiler.operations import at, call
 from ...compiler.program import Outputs, Program
 from ...errors import InputError, unknown
 from ...model.evaluate import Floats, Ints

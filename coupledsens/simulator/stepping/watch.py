@@ -4,21 +4,20 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from ...compiler.intrinsics import Lanes, any_lane, at, call, select, spread
 from ...compiler.kernel import compiled, inlined
-from ...compiler.operations import Lanes, any_lane, at, call, select, spread
 from ...model.evaluate import Floats
 from ..batch import Fault
 from ..events import MOST_AT_ONCE, fire_events
 from ..observer import (
+    crosses,
     follow_level,
+    follow_line,
     follows_levels,
     must_realign,
-    record_spike,
     sample_due,
     spike_level,
-    spikes_between,
     take_sample,
-    threshold,
 )
 from .block import Block, fail_in
 from .flow import flow
@@ -154,8 +153,7 @@ def _follow_spikes(block: Block, watch: Watch, start: Lanes, stop: Lanes) -> Non
     if block.batch.spike_variable >= 0:
         before, after = watch.spike[LEVEL], block.state[block.layout.visible[block.batch.spike_variable]]
         watch.spike[LEVEL] = after
-        rises = (before < watch.spike[THRESHOLD]) & (after >= watch.spike[THRESHOLD])
-        if any_lane(rises | ((before >= watch.spike[REARM]) & (after < watch.spike[REARM]))):
+        if any_lane(crosses(before, after, watch.spike[THRESHOLD], watch.spike[REARM])):
             _note_crossings(block, before, after, start, stop)
 
 
@@ -164,9 +162,7 @@ def _note_crossings(block: Block, before: Lanes, after: Lanes, start: Lanes, sto
     batch = block.batch
     for lane in range(paths_in(block)):
         row = block.first_row[0] + lane
-        if spikes_between(batch, row, before[lane], after[lane]):
-            share = (threshold(batch, row) - before[lane]) / (after[lane] - before[lane])
-            record_spike(batch, row, start[lane] + share * (stop[lane] - start[lane]))
+        follow_line(batch, row, start[lane], stop[lane], before[lane], after[lane])
         if must_realign(batch, row):
             restart(block.noise, batch, row, lane)
 

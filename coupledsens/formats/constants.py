@@ -1,0 +1,12 @@
+"""Physical constants, in SI units (CODATA 2018)."""
+
+AVOGADRO = 6.02214076e23
+BOLTZMANN = 1.380649e-23
+ELEMENTARY_CHARGE = 1.602176634e-19
+FARADAY = 96485.33212
+GAS_CONSTANT = 8.314462618
+ZERO_CELSIUS = 273.15
+
+# NeuroML's core types fix these two at older values, and a file means what they say.
+NEUROML_FARADAY = 96485.3
+NEUROML_GAS_CONSTANT = 8.3144621

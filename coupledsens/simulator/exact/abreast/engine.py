@@ -1,0 +1,103 @@
+"""Which problems run abreast, and their tables."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+
+from coupledsens.compiler.memory import lane_array, scratch
+from coupledsens.compiler.program import Program
+from coupledsens.compiler.values import Fixed
+from coupledsens.model.evaluate import Floats
+from coupledsens.model.expression import Expr, name
+
+from ...batch import Batch
+from ...clocks import Law
+from ...engine import Engine, Unsuited
+from ...problem import Problem
+from ..membrane.analysis import analyse
+from ..membrane.thinning import enclosure_of
+from .block import CURSOR, HEIGHT, JUMPS, LANES, LEAK, Block
+from .jumps import run_abreast
+
+_MOST_REACTIONS = 48  # each is computed at every jump
+_MOST_SLACK, _MOST_FOLDS = 1.25, 150  # beyond these, the bound is too loose; the second is over the voltage's range
+
+Formulas = tuple[Expr, ...]
+
+
+@functools.lru_cache(maxsize=64)
+def _program(variables: tuple[str, ...], line: Formulas, rates: Formulas, gatings: Formulas) -> Program:
+    return Program(variables, 1, {"rates": (line, rates), "gatings": (gatings, [])})
+
+
+class Abreast(Engine):
+    name, laws, full_batch = "abreast", tuple(Law), LANES
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        system, self._own_clocks = problem.system, problem.clocks._law is Law.REACTION_CLOCKS
+        if not 0 < len(system.reactions) <= _MOST_REACTIONS or system.events or problem.follows_levels:
+            raise Unsuited("the model has events or many reactions, or an output follows a level")
+        self._program, self._gatings, self._slack, self._steepness = problem.code.program, 0, 1.0, 0.0
+        if system.derivatives or problem.code.moves_between_jumps:
+            self._read_membrane()
+        elif problem.spike_variable >= 0:
+            raise Unsuited("it finds no spikes of a count")
+        self._constants = self._program.constants(problem.parameter_sets, problem.middles)
+        each = 0.1 + 0.006 * len(system.reactions) * (1 + self._own_clocks + bool(problem.controls.size))
+        self.iteration_cost = problem.paths * (each + 0.04 * self._gatings)
+
+    def _read_membrane(self) -> None:
+        problem = self.problem
+        if problem.clocks._law not in (Law.ANY, Law.SPLIT) or problem.controls.size or problem.averaged:
+            raise Unsuited("it thins a membrane, with no averages or control variates")
+        analysis = analyse(problem)
+        if analysis.curves:
+            raise Unsuited(f"the derivative of {analysis.voltage} is not linear in it")
+        with np.errstate(all="ignore"):
+            low, high = np.log(enclosure_of(analysis)).transpose(2, 0, 1, 3)
+            step = abs(np.diff(high, axis=1)).max()
+            self._slack = float(np.exp((high - low).max() + step))
+        self._steepness = float(step / analysis.membrane.bin_width)
+        if not (self._slack < _MOST_SLACK and step * high.shape[1] < _MOST_FOLDS):
+            raise Unsuited("a rate reaches 0, or is too steep")
+        gatings = {law.gating: name(f"#{i}") for i, law in enumerate(analysis.laws)}
+        rates = tuple(law.coefficient * law.amount * gatings[law.gating] for law in analysis.laws)
+        variables = (*problem.system.variables, *(own.name for own in gatings.values()))
+        self._program, self._gatings = _program(variables, analysis.line, rates, tuple(gatings)), len(gatings)
+
+    def simulate(self, batch: Batch) -> float:
+        problem, paths, reactions = self.problem, batch.paths, len(self.problem.system.reactions)
+        clocks, averaged = reactions if self._own_clocks else 1, len(problem.averaged)
+
+        def by_path(width: int) -> Floats:
+            return lane_array((paths, width), LANES)
+
+        block = Block(
+            batch=batch,
+            paths=Fixed(paths),
+            changed=Fixed(problem.stoichiometry.variable.shape[1]),
+            own_clocks=Fixed(self._own_clocks),
+            stoichiometry=problem.stoichiometry,
+            rates=self._program.address("rates", LANES),
+            gatings=self._program.address("gatings", LANES) if self._gatings else 0,
+            membrane=Fixed(self._gatings > 0),
+            slack=self._slack,
+            steepness=self._steepness,
+            table=self._constants,
+            cursors=scratch(LANES, CURSOR),
+            replicates=scratch(2, np.int64),
+            clock=lane_array((HEIGHT + 1,), LANES),
+            state=by_path(batch.state.shape[1] + self._gatings),
+            constants=by_path(self._constants.shape[2]),
+            flow=by_path(max(averaged, LEAK + 1)),
+            propensity=by_path(reactions),
+            tally=by_path(JUMPS + 1),
+            integrals=by_path(averaged),
+            pending=by_path(batch.martingales.pending.shape[1]),
+            remaining=lane_array((clocks,), LANES),
+            counters=lane_array((clocks + 1,), LANES, np.int64),
+        )
+        return run_abreast(block)
