@@ -51,6 +51,7 @@ class Emitter:
         self.statement: tuple[Any, ast.stmt] | None = None  # that is being translated, with its function
 
     @staticmethod
+    @functools.lru_cache(maxsize=1)
     def describe(function: Any, statement: ast.stmt) -> str:
         place = f"{function.__code__.co_filename}, line {statement.lineno}, in {function.__qualname__}"
         return f"{place}: {ast.unparse(statement).splitlines()[0]}"
@@ -116,15 +117,15 @@ class Emitter:
         """Counted from the start. With `may_end`, the place just past the last is valid too."""
         if values.is_real(type_of(index)):
             raise TypeError("an index must be whole")
-        is_negative = self.operate(operator.lt, index, 0)
-        if length is None and is_negative:
+        if length is None and not (is_constant(index) and index >= 0):
             raise TypeError("a bare pointer takes only constant indices from 0 up; give it a shape with `matrix`")
         if CHECKED:
             lowest = self.operate(operator.sub, 0, length)
             self.check(index, lowest, length, "the index is {number}, and the length {limit}", may_end)
-        if is_constant(index):
-            return self.operate(operator.add, index, length) if is_negative else index
-        return self.builder.select(is_negative, self.operate(operator.add, index, length), self.cast(index, INT))
+        if values.is_natural(index):
+            return index
+        from_end, is_negative = self.operate(operator.add, index, length), self.operate(operator.lt, index, 0)
+        return from_end if is_constant(index) else self.builder.select(is_negative, from_end, self.cast(index, INT))
 
     def size(self, array: Array) -> Value:
         return functools.reduce(functools.partial(self.operate, operator.mul), array.shape, 1)
@@ -175,7 +176,9 @@ class Emitter:
         number = self.builder.load(self._pointer(place)[0], align=dtype.itemsize)
         number.set_metadata("tbaa", self.unit.alias_tag(place.element.owner))
         widen = self.builder.sext if dtype.kind == "i" else self.builder.zext
-        return number if dtype.kind == "f" else widen(number, shaped(INT, place.element.lanes))
+        number = number if dtype.kind == "f" else widen(number, shaped(INT, place.element.lanes))
+        number.is_natural = dtype.kind == "u"
+        return number
 
     def write(self, place: Array, number: Value) -> None:
         if place.shape:

@@ -111,8 +111,8 @@ class _Translator(Emitter):
                 self._choose(self._test(test), lambda: self._statements(body), lambda: self._statements(otherwise))
             case ast.While(test, body, []):
                 self._loop(lambda: self._test(test), lambda: self._statements(body))
-            case ast.For(target, ast.Call(_, limits, []), body, []) if is_over_a_range(node):
-                self._count(target, [self._value(limit) for limit in limits], body)
+            case ast.For(ast.Name(), ast.Call(_, limits, []), _, []) if is_over_a_range(node):
+                self._count(node, [self._value(limit) for limit in limits])
             case ast.For(target, items, body, []):
                 done = self._exit()
                 for item in _items_of(self._value(items)):
@@ -169,7 +169,7 @@ class _Translator(Emitter):
         self._leave(head)
         self._arrive(done)
 
-    def _count(self, target: ast.expr, limits: list[Value], body: list[ast.stmt]) -> None:
+    def _count(self, loop: ast.For, limits: list[Value]) -> None:
         start, stop, stride = (0, *limits, 1) if len(limits) == 1 else (*limits, 1)[:3]
         if values.common_type(*limits, at_least=INT) != INT or not is_constant(stride) or not stride:
             raise TypeError("a range needs whole limits, and a constant stride that is not 0")
@@ -177,9 +177,11 @@ class _Translator(Emitter):
         builder.store(self.cast(start, INT), counter)
 
         def turn() -> None:
-            self._assign(target, present := builder.load(counter))
+            present = builder.load(counter)
+            present.is_natural = stride > 0 and values.is_natural(start)
             builder.store(builder.add(present, self.cast(stride, INT), flags=["nsw"]), counter)
-            self._statements(body)
+            with self._names.counting(loop, present):
+                self._statements(loop.body)
 
         self._loop(lambda: self.operate(operator.lt if stride > 0 else operator.gt, builder.load(counter), stop), turn)
 

@@ -80,6 +80,11 @@ def is_constant(value: Value) -> bool:
     return isinstance(value, int | float | np.number | np.bool_)
 
 
+def is_natural(number: Value) -> bool:
+    """Whether it is plainly not negative. LLVM proves more, but takes time for it."""
+    return number >= 0 if is_constant(number) else getattr(number, "is_natural", False)
+
+
 def type_of(number: Value) -> ir.Type:
     if isinstance(number, ir.Value):
         return number.type

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import ast
+import contextlib
 from collections import Counter
+from collections.abc import Iterator
 
 from llvmlite import ir
 
@@ -27,7 +29,7 @@ def _targets(tree: ast.AST) -> list[str]:
 
 
 class Variables:
-    """A name that is set once, to something known now, stands for that. Any other has a place in memory."""
+    """A name that is set in one place stands for that value. Any other has a place in memory."""
 
     def __init__(self, code: Emitter, tree: ast.FunctionDef) -> None:
         self._code = code
@@ -50,18 +52,28 @@ class Variables:
     def get(self, name: str) -> Value:
         if name not in (self.assigned or ()):
             raise TypeError(f"{name} may have no value here")
-        return self._code.load_all(*self._stored[name]) if name in self._stored else self._known[name]
+        return self._known[name] if name in self._known else self._code.load_all(*self._stored[name])
 
     def set(self, name: str, value: Value) -> None:
         if name == "_" or self.assigned is None:
             return
         self.assigned |= {name}
-        if name in self._items or (self._settings[name] == 1 and not any(registers(value))):
+        if name in self._items or self._settings[name] == 1:
             self._known[name] = value
             return
         if name not in self._stored:
             self._stored[name] = in_registers(value), self._code.local_for(in_registers(value))
         self.store(value, *self._stored[name])
+
+    @contextlib.contextmanager
+    def counting(self, loop: ast.For, counter: Value) -> Iterator[None]:
+        """Within a loop that leaves its counter alone, the name stands for that."""
+        self.set(name := ast.unparse(loop.target), counter)
+        if name in self._stored and not any(name in _targets(statement) for statement in loop.body):
+            self._known[name] = counter
+        yield
+        if name in self._stored:
+            self._known.pop(name, None)
 
     def forget(self, target: ast.expr) -> None:
         """The items of a loop over a tuple may differ in type, so their names end with the loop."""

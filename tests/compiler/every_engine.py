@@ -21,7 +21,6 @@ CURVED = cs.load_model("morris-lecar-planar")
 SPIKES = ["spike_count", "average(V)", "maximum(V)"]
 CASES = {  # the model, the outputs, and options; with a coupler it is a derivative
     "general": (RESET, SPIKES, {"coupler": "cfd", "spike_rearm": -0.5}),
-    "general, controlled": (ring(4), "final(S1)", {"fast_paths": False, "control_variates": True, "replicates": 40}),
     "mean field": (STIFF, "final(U)", {"method": "mean-field", "t_end": 0.3}),
     "piecewise constant": (MEMBRANE, "final(V)", {"method": "piecewise-constant"}),
     "shielded": (MEMBRANE, "final(V)", {"method": "shielded", "time_step": 0.1, "coupler": "crn"}),

@@ -3,6 +3,8 @@
 import json
 
 import numpy as np
+import math
+
 import pytest
 from click.testing import CliRunner
 
@@ -31,7 +33,7 @@ def test_effects_depend_on_neither_the_origin_nor_the_unit_of_voltage(rest, volt
     table = result.table.set_index("parameter")
     for label, truth in {"g": -2.5, "E": 2, "amp": 2, "k": 0.5, "delay": 0, "start": 0, "idle": 0}.items():
         row = table.loc[label]
-        assert_near(row.effect / volt, truth, (row.effect_high - row.effect) / volt / 1.96, slack=1e-4)
+        assert_near(row.effect / volt, truth, (row.effect_high - row.effect) / volt / 1.96, slack=1e-4, power=math.inf)
         assert row.effect_high - row.effect <= 0.05 * table.effect.abs().max()
     assert set(table.index[table.group == "protocol"]) == {"amp", "delay", "start"}
     assert list(result.table["rank"]) == list(range(1, 8)) and np.all(np.diff(table.elasticity.abs()) <= 0)

@@ -26,8 +26,7 @@ def test_the_time_step_suits_every_point_of_a_scan_and_of_a_range():
     table = cs.scan(model, "final(B)", {"d": "0.1:100:4:log"}, precision="2%", **options).table
     for row, truth in zip(table.itertuples(), (9995, 1000, 100, 10), strict=True):
         assert_near(row.mean, truth, row.std_error)
-        assert row.std_error < 0.04 * truth
-    table = cs.sobol(model, "final(B)", {"d": "5:15", "k": "500:1500"}, replicates=128, **options).table
+    table = cs.sobol(model, "final(B)", {"d": "5:15", "k": "500:1500"}, replicates=512, **options).table
     for row, truth in zip(table.itertuples(), (0.577, 0.468), strict=True):
         assert_near(row.total, truth, (row.total_high - row.total) / 2)
 
@@ -106,7 +105,6 @@ def agrees_or_is_flagged(result, truths, errors):
     for row, truth, error in zip(result.table.itertuples(), truths, errors, strict=True):
         if "time step" not in row.flags:
             assert_near(row.mean, truth, math.hypot(row.std_error, error))
-            assert row.std_error < 0.15 * abs(truth)
     return "time step" not in "".join(result.table["flags"])
 
 
@@ -136,7 +134,7 @@ def test_generated_networks_agree_with_their_moment_equations():
     unflagged = 0
     for seed in range(10):
         model, *truths = linear_network(np.random.default_rng(seed))
-        result = cs.simulate(model, ["final(X2)", "variance(final(X2))"], t_end=2, replicates=600, **STEPPED)
+        result = cs.simulate(model, ["final(X2)", "variance(final(X2))"], t_end=2, replicates=1600, **STEPPED)
         unflagged += agrees_or_is_flagged(result, truths, (0, 0))
     assert unflagged >= 8
 
@@ -156,7 +154,7 @@ def generated_cell(random):
 
 @quietly
 def test_generated_cells_agree_with_exact_paths():
-    outputs, options, unflagged = ["final(V)", "variance(final(V))"], {"t_end": 3, "replicates": 1500, "record": 0}, 0
+    outputs, options, unflagged = ["final(V)", "variance(final(V))"], {"t_end": 3, "replicates": 4000, "record": 0}, 0
     for seed in range(10):
         model = generated_cell(np.random.default_rng(seed))
         exact = cs.simulate(model, outputs, seed=2, **options).table

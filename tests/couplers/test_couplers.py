@@ -51,7 +51,8 @@ def test_the_reference_variance_reductions(model, reductions):
     table = cs.compare(model, outputs, "I_app", couplers=COUPLINGS, **options).table
     for (_, row), expected in zip(table[table.coupling != "independent"].iterrows(), reductions, strict=True):
         error = math.log(row.variance_reduction_high / row.variance_reduction) / 1.96
-        assert_near(math.log(row.variance_reduction), math.log(expected), error, slack=0.1)
+        assert_near(math.log(row.variance_reduction), math.log(expected), error, slack=0.1, power=math.inf)
+        assert error < 0.17  # of a ratio that runs from 1 to 14
 
 
 @quietly

@@ -13,15 +13,15 @@ STATIONARY = ["firing_rate", "stationary_isi_mean", "stationary_isi_variance"]
 
 @quietly
 @pytest.mark.parametrize(
-    ("parameter", "step", "truths"),
+    ("parameter", "step", "pairs", "truths"),
     [
-        ("I_app", 6, (0.12038, -1.0301, -50.55)),
-        ("C", 2, (-0.2442, 2.090, 56.6)),
-        ("phi_n", 0.004, (148.2, -1268, -16280)),
+        ("I_app", 6, 160, (0.12038, -1.0301, -50.55)),
+        ("C", 2, 220, (-0.2442, 2.090, 56.6)),
+        ("phi_n", 0.004, 600, (148.2, -1268, -16280)),
     ],
 )
-def test_the_planar_reference_derivatives(parameter, step, truths):
-    options = {"coupler": "crp", "control_variates": True, "bias_check": False, "replicates": 160, "seed": 1}
+def test_the_planar_reference_derivatives(parameter, step, pairs, truths):
+    options = {"coupler": "crp", "control_variates": True, "bias_check": False, "replicates": pairs, "seed": 1}
     result = cs.sensitivity(
         "morris-lecar-planar", STATIONARY, parameter, step=step, burn_in=600, t_end=10600, **options
     )

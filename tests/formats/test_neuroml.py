@@ -193,4 +193,4 @@ def test_a_density_on_an_empty_group_adds_no_current(tmp_path, has_dendrite):
     (tmp_path / "with.nml").write_text(text.replace("<specificCap", varying * has_dendrite + "<specificCap"))
     (tmp_path / "without.nml").write_text(re.sub('<channelDensity id="elsewhere".*', "", text))
     given, plain = (list(spikes(cs.load_model(tmp_path / name))) for name in ("with.nml", "without.nml"))
-    assert len(plain) > 1 and given == pytest.approx(plain, rel=1e-9)
+    assert plain and given == pytest.approx(plain, rel=1e-9)

@@ -59,8 +59,9 @@ def test_a_poisson_process(method):
 @pytest.mark.parametrize("coupling", COUPLINGS)
 def test_their_derivatives(coupling):
     expected = {"first_time(X >= 3)": -0.75, "variance(final(X))": 10, "probability(final(X) > 20)": 0.888}
+    pairs = 200_000 if coupling == "independent" else 60_000
     result = cs.sensitivity(
-        POISSON, list(expected), "k", t_end=10, step=0.2, coupler=coupling, replicates=60000, seed=1
+        POISSON, list(expected), "k", t_end=10, step=0.2, coupler=coupling, replicates=pairs, seed=1
     )
     assert_estimates(result, *expected.values(), slack=0.01)
 

@@ -46,7 +46,7 @@ def test_pooled_intervals_have_the_right_standard_error():
     model = cs.load_model("morris-lecar").with_parameters(N_K=2, N_Ca=2)
     rows = [
         cs.simulate(model, "stationary_isi_cv", burn_in=600, t_end=1600, record=0, jobs=1, seed=seed).table.iloc[0]
-        for seed in range(100)
+        for seed in range(200)
     ]
     scores = np.array([(row["mean"] - 1347.85**0.5 / 82.663) / row.std_error for row in rows])
-    assert_near(scores.std(), 1, 200**-0.5)
+    assert_near(scores.std(), 1, 400**-0.5)
