@@ -1,10 +1,9 @@
 """Rankings go by the effect of a plausible change, with the protocol apart."""
 
 import json
-
-import numpy as np
 import math
 
+import numpy as np
 import pytest
 from click.testing import CliRunner
 
