@@ -19,6 +19,7 @@ from .algebra import affine
 from .evaluate import Floats, Ints, tabulate
 from .expression import ZERO, Expr, name, number, substitute, total
 from .morphology import Morphology
+from .point_currents import as_site, with_point_currents
 from .schema import Document
 from .scope import Scope
 from .system import Place, System, build_system, merged
@@ -26,7 +27,11 @@ from .system import Place, System, build_system, merged
 AXIAL = "I_axial"
 MAX_EXPANDED = 30  # compartments
 _MEASURES = ("area", "diameter", "distance")
-_MOST_KINDS = 200
+MAX_KINDS = 200
+
+
+def _names(system: System) -> set[str]:
+    return {label for formula in system.formulas() for label in formula.names}
 
 
 class Cable:
@@ -34,30 +39,39 @@ class Cable:
         entry = document["morphology"]
         with at("morphology"):
             self.morphology = morphology = Morphology(entry)
-            root = "soma" if any(s["name"] == "soma" for s in morphology.sections) else morphology.sections[0]["name"]
+            somas = [s for s in entry["sections"] if s["name"] == "soma"]
+            somas += [s for s in entry["sections"] if "soma" in s.get("regions", [])]
+            root = (somas or morphology.sections)[0]["name"]
             self.sites = {}
             for label, site in ({"soma": {"section": root}} | entry.get("sites", {})).items():
                 with at(f"sites.{label}"):
                     self.sites[label] = morphology.compartment_at(site["section"], site.get("position", 0.5))
             self.indicators = {label: np.arange(morphology.size) == i for label, i in self.sites.items()}
+            shared = {
+                label: site
+                for label, site in self.indicators.items()
+                if not np.array_equal(site, morphology.regions.get(label, site))
+            }
             self.indicators |= morphology.regions
             for label in set(entry.get("stochastic_regions", [])) - set(self.indicators):
                 raise unknown("region", label, self.indicators)
         self.voltage, self._entry = entry.get("voltage", "V"), entry
         measures = {label: name(label) for label in (*_MEASURES, *morphology.values, AXIAL)}
         self.anywhere = build_system(document, mean_field, Place(measures | {k: name(k) for k in self.indicators}))
+        mentioned = _names(self.anywhere)
+        if mentioned & shared.keys():
+            document = with_point_currents(document, shared, self.anywhere.channels)
+            self.indicators |= {as_site(label): site for label, site in shared.items()}
+            self.anywhere = build_system(document, mean_field, Place(measures | {k: name(k) for k in self.indicators}))
+            mentioned |= _names(self.anywhere)
         self._resolve = functools.cache(self.anywhere.resolve)
         self._check(self.anywhere)
-        used = sorted(
-            self.indicators.keys() & {label for formula in self.anywhere.formulas() for label in formula.names}
-        )
+        used = sorted(self.indicators.keys() & mentioned)
         noisy = np.any([self.indicators[r] for r in entry.get("stochastic_regions", morphology.regions)], axis=0)
         table = np.column_stack([np.broadcast_to(noisy, morphology.size), *(self.indicators[label] for label in used)])
         kinds, self.kind_of = np.unique(table, axis=0, return_inverse=True)
-        if len(kinds) > _MOST_KINDS:
-            raise InputError(
-                f"the equations tell {len(kinds):,} kinds of compartment apart; the limit is {_MOST_KINDS}"
-            )
+        if len(kinds) > MAX_KINDS:
+            raise InputError(f"the equations tell {len(kinds):,} kinds of compartment apart; the limit is {MAX_KINDS}")
         self.kinds = []
         for is_noisy, *inside in kinds:
             fixed = {label: number(value) for label, value in zip(used, inside, strict=True)}
