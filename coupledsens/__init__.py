@@ -25,8 +25,8 @@ if TYPE_CHECKING:
     from .couplers import CFD, CRN, CRP, Aligned, Coupler, Independent
     from .errors import CoupledsensError, DiagnosticWarning, InputError, Interrupted, RunError
     from .formats import builtin_models, load_model
+    from .formats.morphology import read_morphology, read_swc
     from .formats.neuron import from_neuron
-    from .formats.swc import read_swc
     from .functionals import (
         ISICV,
         Average,
@@ -82,6 +82,7 @@ __all__ = [
     "load_result",
     "noise",
     "over_trials",
+    "read_morphology",
     "read_swc",
     "scan",
     "sensitivity",
@@ -93,7 +94,7 @@ __all__ = [
 _HOMES = (
     ".errors",
     ".formats",
-    ".formats.swc",
+    ".formats.morphology",
     ".formats.neuron",
     ".couplers",
     ".functionals",

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ..errors import InputError
 from ..model.schema import Document
-from .swc import with_swc
+from .morphology import with_morphology_file
 
 _PASTED = str.maketrans(dict.fromkeys("−–", "-") | dict.fromkeys("\u00a0\u2009\u202f", " ") | {"\u200b": None})
 _QUOTES = str.maketrans(dict.fromkeys("“”„", '"') | dict.fromkeys("‘’", "'"))
@@ -27,6 +27,4 @@ def read(text: str, path: Path) -> Document:
         line = re.search(r"line (\d+)", str(error))
         shown = ": " + repr(text.split("\n")[int(line[1]) - 1].strip()[:100]) if line else ""
         raise InputError(f"not valid TOML: {error}{shown}") from None
-    if isinstance(document.get("morphology"), dict) and "swc" in document["morphology"]:
-        document["morphology"] = with_swc(document["morphology"], path.parent)
-    return document
+    return with_morphology_file(document, path.parent)
