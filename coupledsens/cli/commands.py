@@ -50,7 +50,7 @@ def _pairs(flag: str, texts: tuple[str, ...]) -> dict[str, str]:
 
 def _model(options: dict[str, Any]) -> Model:
     model = cs.load_model(
-        options.pop("model"), **{key: options.pop(key) for key in ("molecules_per_unit", "split_by_sign")}
+        options.pop("model"), **{key: options.pop(key) for key in ("cell", "molecules_per_unit", "split_by_sign")}
     )
     changes: dict[str, Any] = _pairs("--set", options.pop("assignments"))
     with at("--set"):

@@ -10,7 +10,7 @@ import click
 Decorator = Callable[[Any], Any]
 
 _HEADINGS = {
-    "The model": "set stochastic deterministic stochastic-region site molecules-per-unit split-by-sign",
+    "The model": "set stochastic deterministic stochastic-region site cell molecules-per-unit split-by-sign",
     "The question": "output vary range parameter spread order t-end burn-in time "
     "spike-variable spike-threshold spike-rearm",
     "How precisely": "precision replicates time-limit budget confidence simultaneous seed cells",
@@ -65,6 +65,7 @@ MODEL = _together(
     repeated("--deterministic", "deterministic", "CHANNEL", "Let this channel follow its mean."),
     repeated("--stochastic-region", "regions", "REGION", "Keep channels random only in this part of a cell."),
     repeated("--site", "sites", "NAME=SECTION:X", "Name a place in a cell, X from 0 to 1, to read as V@NAME."),
+    value("--cell", "ID", "NeuroML: one cell of several, by its id, its population's, or as POPULATION[2]."),
     value("--molecules-per-unit", "X", "SBML: one unit of amount is X molecules."),
     click.option(
         "--split-by-sign", is_flag=True, help="SBML: a rate that splits no other way runs backwards where negative."

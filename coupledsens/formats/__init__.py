@@ -24,11 +24,14 @@ def builtin_models() -> list[str]:
     return sorted(file.name.removesuffix(".toml") for file in _BUILTIN.iterdir() if file.name.endswith(".toml"))
 
 
-def load_model(source: PathLike, *, molecules_per_unit: float | None = None, split_by_sign: bool = False) -> Model:
+def load_model(
+    source: PathLike, *, cell: str | None = None, molecules_per_unit: float | None = None, split_by_sign: bool = False
+) -> Model:
     """Read a model.
 
     Args:
         source: A built-in model's name, or a TOML, SBML, NeuroML or LEMS file. The content decides the format.
+        cell: For NeuroML with several cells: the id of a cell or of its population, or a member such as "pop[2]".
         molecules_per_unit: For SBML: one unit of amount is this many molecules. A species' name is then its count.
         split_by_sign: For SBML: a rate that can be negative, and splits no other way, runs backwards where it is.
 
@@ -53,5 +56,9 @@ def load_model(source: PathLike, *, molecules_per_unit: float | None = None, spl
             raise InputError(f"the root element is {kind}, not <sbml>, <neuroml> or <Lems>")
         if options and kind != "<sbml>":
             raise InputError(f"--{next(iter(options)).replace('_', '-')} is for SBML files only")
+        if cell is not None:
+            if _READERS[kind] != ".neuroml":
+                raise InputError("--cell is for NeuroML and LEMS files only")
+            options["cell"] = str(cell)
         sections = importlib.import_module(_READERS[kind], __name__).read(text, path, **options)
         return Model(**{"name": path.stem} | sections)

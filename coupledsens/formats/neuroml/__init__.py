@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import warnings
 from pathlib import Path
 
+from ...errors import DiagnosticWarning
 from ...model.schema import Document
 from .cell import translate
 from .clamp import clamped_patch
@@ -11,9 +13,11 @@ from .library import Library, kind_of
 from .network import find_setup
 
 
-def read(text: str, path: Path) -> Document:
+def read(text: str, path: Path, cell: str | None = None) -> Document:
     library = Library(text, path)
-    setup = find_setup(library)
+    setup = find_setup(library, cell)
+    for note in setup.notes:
+        warnings.warn(note, DiagnosticWarning, stacklevel=3)
     return (
         clamped_patch(library, setup.cell)
         if kind_of(setup.cell).startswith("ionChannel")

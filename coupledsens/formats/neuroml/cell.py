@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import functools
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 
 from ...errors import InputError, at, unknown
-from ...model.cable import AXIAL
+from ...model.cable import AXIAL, MAX_KINDS
 from ...model.description import PLACEHOLDER
 from ...model.evaluate import tabulate
 from ...model.expression import ONE, ZERO, Expr, apply, name, number, substitute, total
+from ...model.parser import MAX_NESTING
 from ...model.printer import unparse
 from ...model.schema import Document
 from ..xmltree import Element
@@ -22,6 +23,7 @@ from .library import DESCRIPTIVE, Library, kind_of, refuse_others
 from .morphology import Shape
 from .network import Setup
 from .segments import Segments
+from .units import pretty
 
 _DEFAULT_PICOSIEMENS, _MOST_PICOSIEMENS = 10.0, 500.0
 _OHMIC = ("channelDensity", "channelDensityVShift", "channelPopulation", "channelDensityNonUniform")
@@ -31,6 +33,8 @@ _NERNST = {
 }
 _CURRENTS = (*_OHMIC, *_NERNST, "channelDensityGHK", "channelDensityGHK2")
 _SUFFIX = {"ca": "", "ca2": "2"}  # of the names by which LEMS knows each pool
+_FEW_REGIONS = 8  # in a crowded cell, a property with more becomes a profile
+_DEEPEST_CHOICE = MAX_NESTING - 10
 _PARTS = ("soma", "dendrite", "axon")
 
 
@@ -61,11 +65,10 @@ class _Cell:
         self.shape = Shape(
             segments, [*self.placed, *(v for e in self.placed for v in e.all("variableParameter"))], self.builder.fresh
         )
-        self.size = (
-            sum(map(segments.area, filter(segments.length, segments.order)))
-            if len(segments.order) > 1
-            else segments.area(segments.order[0])
-        )
+        self.size = sum(map(segments.area, segments.order))
+        fed = {(entry.segment, entry.fraction) for entry in setup.inputs}
+        self.is_crowded = self.shape.is_tree and self.shape.kinds + len(fed) > MAX_KINDS
+        self.builder.sections["notes"] += setup.notes
         self.area = (name(area) if self.shape.is_tree else self.builder.expression(area, number(self.size))) * number(
             1e-8
         )
@@ -91,27 +94,37 @@ class _Cell:
     def _present(self, *tags: str) -> list[Element]:
         return [element for element in self.placed if element.tag in tags and self.shape.segments.under(element)]
 
-    def _everywhere(self, tag: str, value: Callable[[str, Element], Expr]) -> Expr:
-        """A property that each segment must have. `value` gets a suffix for its name; a later one overrides."""
+    def _profile(self, label: str, by_segment: Mapping[str, float], regions: int) -> Expr:
+        """One factor and a number for each section, where a parameter for each region would be too many."""
+        factor = self.builder.plain_parameter(f"{label}_factor", 1.0)
+        self.builder.sections["notes"].append(
+            f"the file gives {label} in {regions} regions, so the one parameter `{factor.name}` scales them all"
+        )
+        return factor * self.shape.profile(f"{label}_profile", by_segment)
+
+    def _everywhere(self, tag: str, label: str, dimension: str, shown: str, fixed: bool = False) -> Expr:
+        """A property that each segment must have; a later one overrides. It is a parameter unless it is `fixed`."""
         found, segments = self._present(tag), self.shape.segments
-        for label in sorted(set(segments.order).difference(*map(segments.under, found))):
-            raise InputError(f"{self.setup.cell} gives segment {label} no <{tag}>")
-        result = None
-        for element in found:
-            own = value(f"_{element.get('segmentGroup', 'all')}" * (len(found) > 1), element)
-            result = own if result is None else apply("where", self.shape.under(element), own, result)
-        assert result is not None
+        for segment in sorted(set(segments.order).difference(*map(segments.under, found))):
+            raise InputError(f"{self.setup.cell} gives segment {segment} no <{tag}>")
+        values = {element: self.library.quantity(element, "value", dimension, shown) for element in found}
+        if self.is_crowded and len(found) > _FEW_REGIONS:
+            by_segment = {segment: value for e, value in values.items() for segment in segments.under(e)}
+            return self.shape.profile(label, by_segment) if fixed else self._profile(label, by_segment, len(found))
+        result, unit = ZERO, pretty(shown).replace("_", " ")
+        for depth, (element, value) in enumerate(values.items()):
+            wanted = label + f"_{element.get('segmentGroup', 'all')}" * (len(found) > 1)
+            own = number(value) if fixed else self.builder.plain_parameter(wanted, value, unit)
+            if depth and depth % _DEEPEST_CHOICE == 0:  # a name for the choices so far keeps the text shallow
+                result = self.builder.expression(self.builder.fresh(f"{label}_first_{depth}"), result)
+            result = apply("where", self.shape.under(element), own, result) if depth else own
         return result
 
     def sections(self) -> Document:
         builder, shape = self.builder, self.shape
-        capacitance = self._everywhere(
-            "specificCapacitance", lambda end, e: builder.parameter(f"C_m{end}", e, "value", "specificCapacitance")
-        )
+        capacitance = self._everywhere("specificCapacitance", "C_m", "specificCapacitance", "uF_per_cm2")
         if any(element.tag == "initMembPotential" for element in self.placed):
-            start = self._everywhere(
-                "initMembPotential", lambda _, e: number(self.library.quantity(e, "value", "voltage"))
-            )
+            start = self._everywhere("initMembPotential", "V_start", "voltage", "mV", fixed=True)
         else:
             start = builder.plain_parameter("V_start", -65, "mV")
             builder.sections["notes"].append("the file gives no initial voltage, so the parameter `V_start` is -65 mV")
@@ -168,12 +181,6 @@ class _Cell:
 
     def _morphology(self) -> Document:
         builder, shape, segments = self.builder, self.shape, self.shape.segments
-
-        def resistivity(suffix: str, element: Element) -> Expr:
-            return builder.plain_parameter(
-                f"R_a{suffix}", self.library.quantity(element, "value", "resistivity", "ohm_cm"), "ohm cm"
-            )
-
         groups = {part: segments.members(f"{part}_group") for part in _PARTS if f"{part}_group" in segments.groups}
         parts = {part: members for part, members in groups.items() if members and shape.follows_sections(members)}
         factor = ONE if parts else builder.plain_parameter("diameter_factor", 1.0)
@@ -184,7 +191,7 @@ class _Cell:
         for segment in self.setup.recorded:
             shape.site(f"segment{segment}", segment)
         formulas = {
-            "resistivity": unparse(self._everywhere("resistivity", resistivity)),
+            "resistivity": unparse(self._everywhere("resistivity", "R_a", "resistivity", "ohm_cm")),
             "diameter_factor": unparse(factor),
         }
         return formulas | {"sites": shape.sites, "sections": shape.sections}
@@ -199,14 +206,27 @@ class _Cell:
         single = self.library.quantity(channel, "conductance", "conductance") if channel.get("conductance") else 0.0
         if "Population" in density.tag and not single:
             raise InputError(f"{channel} needs a conductance, since {density} counts its channels")
-        strength = total(
-            self._strength(own, own["id"].removesuffix("_all") if len(densities) > 1 else label, single)
-            for own in densities
-        )
+        strength = self._total_strength(densities, label, single)
         if entry is not None:
             builder.sections["channels"][label] = {"count": self._count(density, label, strength, single), **entry}
             opened *= name(f"{label}_fraction")
         return builder.expression(builder.fresh(f"I_{label}"), strength * opened * self._driving_force(density, label))
+
+    def _total_strength(self, densities: Sequence[Element], label: str, single: float) -> Expr:
+        uniform = [own for own in densities if own.get("condDensity") and "NonUniform" not in own.tag]
+        strength = ZERO
+        if self.is_crowded and len(uniform) > _FEW_REGIONS:
+            by_segment: dict[str, float] = defaultdict(float)
+            for own in uniform:
+                refuse_others(own)
+                value = self.library.quantity(own, "condDensity", "conductanceDensity", "mS_per_cm2")
+                for segment in self.shape.segments.under(own):
+                    by_segment[segment] += value
+            strength = self._profile(f"g_{label}", by_segment, len(uniform))
+            strength *= self.shape.region(f"with_{label}", frozenset(by_segment))
+        rest = [own for own in densities if strength is ZERO or own not in uniform]
+        names = [own["id"].removesuffix("_all") if len(densities) > 1 else label for own in rest]
+        return strength + total(self._strength(own, text, single) for own, text in zip(rest, names, strict=True))
 
     def _strength(self, density: Element, label: str, single: float) -> Expr:
         builder, where = self.builder, self.shape.under

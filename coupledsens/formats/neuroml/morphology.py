@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 from ...errors import InputError
 from ...model.expression import ONE, ZERO, Expr, name, number
@@ -16,8 +16,15 @@ class Shape:
 
     def __init__(self, segments: Segments, placed: Iterable[Element], fresh: Callable[[str], str]) -> None:
         self.segments, self._fresh = segments, fresh
-        self._cables = segments.cables(map(segments.under, placed))
-        self.is_tree = sum(count for _, _, count in self._cables) > 1
+        self._placed = set(map(segments.under, placed))
+        self._cables = whole = segments.cables(self._placed)
+        self.is_tree = sum(count for _, _, count in whole) > 1
+        if self.is_tree:
+            self._cables = [
+                (label if piece == chain else f"{label}_{piece[0]}", piece, own)
+                for label, chain, count in whole
+                for piece, own in segments.smooth_pieces(chain, count)
+            ]
         self.sections: list[Document] = []
         self.sites: Document = {}
         self._regions: dict[frozenset[str], str] = {}
@@ -32,6 +39,20 @@ class Shape:
                 )
             self.sections.append(section | {"compartments": count, "points": segments.points(chain)})
             self._regions[frozenset(chain)] = section["name"]
+        for label, chain, _ in whole:  # one that was cut keeps its name, as a region
+            self.region(label, frozenset(chain))
+
+    @property
+    def kinds(self) -> int:
+        """How many sets of sections the cell's properties tell apart."""
+        return len({tuple(chain[0] in region for region in self._placed) for _, chain, _ in self._cables})
+
+    def profile(self, label: str, by_segment: Mapping[str, float]) -> Expr:
+        """A name for a number that is the same all along each section, and 0 where none is given."""
+        label = self._fresh(label)
+        for section, (_, chain, _) in zip(self.sections, self._cables, strict=True):
+            section.setdefault("values", {})[label] = [by_segment.get(chain[0], 0.0)]
+        return name(label)
 
     @property
     def first(self) -> str:

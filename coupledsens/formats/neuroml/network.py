@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from ...errors import InputError, at
+from ...errors import InputError, at, unknown
+from ...model.schema import as_number
 from ..xmltree import Element
 from .library import Library, kind_of, refuse_others
 from .units import quantity
@@ -35,31 +37,76 @@ class Setup(NamedTuple):
     kelvin: float | None
     duration: float | None
     recorded: tuple[str, ...] = ()  # the segments whose variables the simulation writes
+    notes: tuple[str, ...] = ()  # on what is left out
 
 
-def find_setup(library: Library) -> Setup:
-    if targets := library.root.all("Target"):
-        simulation = library.component(targets[0], "component")
-        columns = [column["quantity"] for file in simulation.all("OutputFile") for column in file.all("OutputColumn")]
-        recorded = [match[1] for path in columns if (match := re.search(r"/\d+/[^/]+/(\d+)/", path))]
-        setup = _of_target(library, library.component(simulation, "target"))
-        return setup._replace(
-            duration=library.quantity(simulation, "length", "time"), recorded=tuple(dict.fromkeys(recorded))
-        )
+class _Population(NamedTuple):
+    network: Element
+    element: Element
+    members: Sequence[int]
+    label: str  # with the network's id, if the file has several
+
+    def __str__(self) -> str:
+        ends = dict.fromkeys(f"{self.label}[{index}]" for index in (*self.members[:1], *self.members[-1:]))
+        return f"{' to '.join(ends)} ({self.element['component']})"
+
+
+def find_setup(library: Library, wanted: str | None = None) -> Setup:
+    """`wanted` is the id of a cell or of a population, or a member such as pop[2]."""
+    simulation = next((library.component(target, "component") for target in library.root.all("Target")), None)
+    found = [library.component(simulation, "target")] if simulation else _outermost(library)
+    if not found and wanted is None:
+        return Setup(_lone_channel(library), [], None, None)
+    networks = [element for element in found if kind_of(element) in _NETWORKS]
+    populations = [own for network in networks for own in _populations(network, len(networks) > 1)]
+    chosen, paths = _choose(populations, wanted), []
+    if simulation:
+        paths = [column["quantity"] for file in simulation.all("OutputFile") for column in file.all("OutputColumn")]
+    if chosen:
+        population, index = chosen
+        setup = _of_member(library, population, index, alone=wanted is None)
+        paths = [path for path in paths if _member(path) == (population.element["id"], index)]
+    elif wanted is not None:
+        cells = {element["id"]: element for element in library.elements if kind_of(element) in _CELLS}
+        if wanted not in cells:
+            raise InputError(f"{unknown('cell', wanted, cells)}{_listing('. The network holds ', populations)}")
+        setup = Setup(library.component(cells[wanted], "id"), [], None, None)
+        if networks:
+            note = f"no population holds the cell {wanted!r}, so it has no inputs"
+            setup = setup._replace(kelvin=_kelvin(networks[0]) if len(networks) == 1 else None, notes=(note,))
+        paths = []
+    elif networks:
+        raise InputError(f"{networks[0]}: the network must hold exactly one cell, and has none")
+    elif len(found) > 1:
+        raise InputError(_listing("the file holds several cells; pick one with --cell: ", [e["id"] for e in found]))
+    else:
+        setup = Setup(_cell(found[0]), [], None, None)
+    recorded = [match[1] for path in paths if (match := re.search(r"/\d+/[^/]+/(\d+)/", path))]
+    duration = library.quantity(simulation, "length", "time") if simulation else None
+    return setup._replace(duration=duration, recorded=tuple(dict.fromkeys(recorded)))
+
+
+def _listing(opening: str, items: Sequence[object]) -> str:
+    return opening + ", ".join(map(str, items)) if items else ""
+
+
+def _outermost(library: Library) -> list[Element]:
+    """The file's own networks, or else its cells; failing both, those that it includes."""
     for elements in (library.root.children, library.elements):
         for kinds in (_NETWORKS, _CELLS):
-            found = [element for element in elements if kind_of(element) in kinds]
-            if len(found) > 1:
-                raise InputError(f"the file holds both {found[0]} and {found[1]}; load a file that picks one")
-            if found:
-                return _of_target(library, found[0])
+            if found := [element for element in elements if kind_of(element) in kinds]:
+                return found
+    return []
+
+
+def _lone_channel(library: Library) -> Element:
     channels = [element for element in library.root.children if kind_of(element).startswith("ionChannel")]
     if len(channels) > 1:
         raise InputError(
             f"the file holds no <cell>, and both {channels[0]} and {channels[1]}; a channel loads only alone"
         )
     if channels:
-        return Setup(channels[0], [], None, None)
+        return channels[0]
     others = [element for element in library.root.children if element.get("id")]
     raise InputError("the file holds no <cell>" + (f", only other things such as {others[0]}" if others else ""))
 
@@ -70,29 +117,77 @@ def _cell(element: Element) -> Element:
     return element
 
 
-def _of_target(library: Library, network: Element) -> Setup:
-    if kind_of(network) not in _NETWORKS:
-        return Setup(_cell(network), [], None, None)
-    for element in network.all(*_SYNAPTIC):
-        raise InputError(f"{element}: synapses cannot be simulated; each cell's own file loads alone")
-    refuse_others(network, "population", "populationList", "explicitInput", "inputList", "space", "region")
-    populations = network.all("population", "populationList")
-    if len(populations) != 1 or (len(populations[0].all("instance")) or populations[0].get("size")) not in (1, "1"):
-        raise InputError(f"{(populations or [network])[-1]}: the network must hold exactly one cell")
-    inputs = [(entry, library.component(entry, "input")) for entry in network.all("explicitInput")]
+def _populations(network: Element, qualified: bool = False) -> list[_Population]:
+    found = []
+    for element in network.all("population", "populationList"):
+        with at(str(element)):
+            listed = [int(as_number(instance["id"])) for instance in element.all("instance")]
+            members = listed or range(int(min(as_number(element.get("size", "0")), 1e15)))
+        found.append(_Population(network, element, members, f"{network['id']}/" * qualified + element["id"]))
+    return [population for population in found if population.members]
+
+
+def _choose(populations: list[_Population], wanted: str | None) -> tuple[_Population, int] | None:
+    if wanted is not None and (member := re.fullmatch(r"(.+)\[([0-9]{1,15})\]", wanted)):
+        index = int(member[2])
+        return next(((own, index) for own in populations if own.label == member[1] and index in own.members), None)
+    found = [own for own in populations if wanted in (None, own.label)]
+    found = found or [own for own in populations if own.element["component"] == wanted]
+    if sum(len(own.members) for own in found) > 1:
+        what = "the file holds" if wanted is None else f"{wanted!r} stands for"
+        joined = ", and its synapses cannot be simulated" * any(own.network.all(*_SYNAPTIC) for own in found)
+        raise InputError(_listing(f"{what} several cells{joined}; pick exactly one cell with --cell: ", found))
+    return (found[0], found[0].members[0]) if found else None
+
+
+def _member(path: str) -> tuple[str, int] | None:
+    """The population and the index in pop[0] or ../pop/0/cell."""
+    match = re.match(r"[./]*([^/\[]+)[/\[]([0-9]{1,15})(?:[/\]]|$)", path)
+    return (match[1], int(match[2])) if match else None
+
+
+def _reaches(link: Element, population: str, index: int) -> bool:
+    """Whether a projection or a connection may act on that cell. A gap junction acts on both of its ends."""
+    if link.get("to"):
+        return _member(link["to"]) in (None, (population, index))
+    for side in ("post",) if link.tag == "projection" else ("pre", "post"):
+        if link.get(f"{side}synapticPopulation", population) == population:
+            for connection in link.children:
+                end = connection.get(f"{side}CellId") or connection.get(f"{side}Cell")
+                if end and _member(f"{population}/{end}" if end.isdigit() else end) in (None, (population, index)):
+                    return True
+    return False
+
+
+def _kelvin(network: Element) -> float | None:
+    with at(str(network)):
+        return quantity(network["temperature"], "temperature") if network.get("temperature") else None
+
+
+def _of_member(library: Library, population: _Population, index: int, alone: bool) -> Setup:
+    network, label = population.network, population.element["id"]
+    for element in network.all(*_SYNAPTIC) if alone else ():
+        raise InputError(f"{element}: synapses cannot be simulated; --cell {label} loads the cell without them")
+    refuse_others(network, "population", "populationList", "explicitInput", "inputList", "space", "region", *_SYNAPTIC)
+    inputs = [(entry, entry, "input") for entry in network.all("explicitInput")]
     for listing in network.all("inputList"):
         refuse_others(listing, "input", "inputW")
-        inputs += [(entry, library.component(listing, "component")) for entry in listing.all("input", "inputW")]
-    weighted = []
-    for entry, source in inputs:
-        index = next((instance["id"] for instance in populations[0].all("instance")), "0")
-        if re.split(r"[/\[\]]", entry["target"].lstrip("./"))[:2] != [populations[0]["id"], index]:
+        inputs += [(entry, listing, "component") for entry in listing.all("input", "inputW")]
+    weighted, members = [], {own.element["id"]: own.members for own in _populations(network)}
+    for entry, referrer, key in inputs:
+        target = _member(entry["target"])
+        if target is None or target[1] not in members.get(target[0], ()):
             raise InputError(f"{entry}: its target, {entry['target']!r}, is not the network's cell")
-        with at(str(entry)):
-            weight, fraction = (
-                quantity(entry.get(key, usual), "none") for key, usual in (("weight", "1"), ("fractionAlong", "0.5"))
-            )
-        weighted.append(Input(source, weight, entry.get("segmentId") or None, fraction))
-    with at(str(network)):
-        kelvin = quantity(network["temperature"], "temperature") if network.get("temperature") else None
-    return Setup(_cell(library.component(populations[0], "component")), weighted, kelvin, None)
+        if target == (label, index):
+            with at(str(entry)):
+                weight, fraction = (
+                    quantity(entry.get(key, usual), "none")
+                    for key, usual in (("weight", "1"), ("fractionAlong", "0.5"))
+                )
+            weighted.append(Input(library.component(referrer, key), weight, entry.get("segmentId") or None, fraction))
+    lost = [link for link in network.all(*_SYNAPTIC) if _reaches(link, label, index)]
+    note = f"{label}[{index}] is simulated alone, without the synapses of " + ", ".join(map(str, lost[:3]))
+    notes = (note + f" and {len(lost) - 3} more" * (len(lost) > 3),) if lost else ()
+    return Setup(
+        _cell(library.component(population.element, "component")), weighted, _kelvin(network), None, notes=notes
+    )

@@ -76,11 +76,13 @@ class Segments:
         return math.dist(*(end[:3] for end in self.ends[label]))
 
     def area(self, label: str) -> float:
-        """A sphere if the ends coincide, otherwise the side of a truncated cone."""
-        length, (first, last) = self.length(label), (float(end[3]) for end in self.ends[label])
-        if length == 0 and first != last:
-            raise InputError(f"{self._elements[label]}: its diameters must be equal, as it is a sphere")
-        return math.pi * (last**2 if length == 0 else (first + last) / 2 * math.hypot(length, (first - last) / 2))
+        """That of a sphere, or of the side of a truncated cone."""
+        first, last = (float(end[3]) for end in self.ends[label])
+        side = (first + last) / 2 * math.hypot(self.length(label), (first - last) / 2)
+        return math.pi * (last**2 if self._is_sphere(label) else side)
+
+    def _is_sphere(self, label: str) -> bool:
+        return np.array_equal(*self.ends[label])
 
     def known(self, label: str, referrer: object) -> str:
         if label not in self._elements:
@@ -118,9 +120,15 @@ class Segments:
             for label in found:
                 found += self._children[label]
             return found
-        while last[-1] not in first and (parent := self.parent_of(last[-1])[0]) is not None:
-            last.append(parent)
-        return last
+        up, down = self._to_root((first or self.order)[0]), self._to_root(last[0])
+        common = set(up) & set(down)
+        return [label for label in up + down if label not in common] + [next(s for s in up if s in common)]
+
+    def _to_root(self, label: str) -> list[str]:
+        found = [label]
+        while (parent := self.parent_of(found[-1])[0]) is not None:
+            found.append(parent)
+        return found
 
     def cables(self, regions: Iterable[frozenset[str]]) -> list[tuple[str, list[str], int]]:
         """The name, the segments and the compartments of each section. No region begins or ends inside one."""
@@ -147,7 +155,26 @@ class Segments:
             for own in chain:
                 del free[own]
         found += [(self._elements[label].get("name") or f"segment_{label}", [label], 1) for label in free]
+        for _, chain, _ in found:
+            if not any(map(self.length, chain)) and not self._is_sphere(chain[-1]):
+                raise InputError(f"{self._elements[chain[-1]]}: its diameters must be equal, as it is a sphere")
         return sorted(found, key=lambda cable: place[cable[1][0]])
+
+    def smooth_pieces(self, chain: Sequence[str], count: int) -> list[tuple[list[str], int]]:
+        """A cable and its compartments, cut at each sphere and each step in diameter.
+
+        A row of points cannot hold a sphere, and would put a ring of membrane on a step.
+        """
+        pieces = [[chain[0]]]
+        for before, label in itertools.pairwise(chain):
+            is_step = not math.isclose(self.ends[before][1][3], self.ends[label][0][3], rel_tol=1e-6)
+            if is_step or self._is_sphere(before) or self._is_sphere(label):
+                pieces.append([])
+            pieces[-1].append(label)
+        if len(pieces) == 1:
+            return [(pieces[0], count)]
+        share = count / (sum(map(self.length, chain)) or 1)
+        return [(piece, max(1, round(share * sum(map(self.length, piece))))) for piece in pieces]
 
     def points(self, chain: Sequence[str]) -> list[list[float]]:
         """A gap between segments has no length. A sphere becomes a cylinder of its area."""
@@ -156,6 +183,6 @@ class Segments:
             shift = np.append(points[-1][:3] - near[:3], 0.0)
             points += [near + shift] * int(near[3] != points[-1][3]) + [far + shift]
         if not any(map(self.length, chain)):
-            width = math.sqrt(self.area(chain[-1]) / math.pi)
+            width = math.sqrt(sum(map(self.area, chain)) / math.pi)
             points = [np.array([*points[0][:3] + np.array([0, side * width, 0]), width]) for side in (-0.5, 0.5)]
         return [[float(f"{value:.12g}") for value in point] for point in points]
