@@ -86,7 +86,7 @@ def stepped_cases():
     yield Case("gene, mean, to 2%", 50, seeds, partial(means, "final(P)", precision="2%"), "mean")
     spread = partial(means, "variance(final(P))")
     yield Case("gene, variance, to 5%", protein_variance(), seeds, partial(spread, precision="5%"), "mean")
-    yield Case("the same, 1,000 paths", protein_variance(), seeds, partial(spread, replicates=1000), "mean")
+    yield Case("the same, 1,000 paths", protein_variance(), 4000, partial(spread, replicates=1000), "mean")
     truth, run = slope(lambda p: protein_variance(p=p), 10), partial(slopes, "variance(final(P))", "p", precision="10%")
     yield Case("gene, slope of the variance in p, to 10%", truth, seeds, run)
     ranking = partial(slopes, "final(P)", "all", precision="5%")

@@ -53,7 +53,8 @@ def scan(
         outputs: Names such as "firing_rate" or "final(X)", `Functional` objects, or functions of a path.
         vary: One or two parameters, each with its values: a list, "FROM:TO:POINTS" or "FROM:TO:POINTS:log".
         parameters: With these, the rows are derivatives with respect to them.
-        coupler, step, scheme, spread: As for `sensitivity`. "independent" gives each point its own noise.
+        coupler: As for `sensitivity`. "independent" gives each point its own noise.
+        step, scheme, spread: As for `sensitivity`.
         {shared}
 
     Returns:

@@ -57,7 +57,7 @@ def sobol(
         {shared}
 
     Returns:
-        A `Result` with a row for each output and parameter: `first_order`, `total` and `noise_share`, each with
+        A `Result` with a row for each output and parameter. It has `first_order`, `total` and `noise_share`, each with
         `_low` and `_high`. A replicate runs two more points than there are parameters, twice.
 
     Example:

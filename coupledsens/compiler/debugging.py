@@ -69,6 +69,8 @@ _INTRINSICS: dict[str, Callable[..., Any]] = {
 
 def in_python(intrinsic: str) -> Callable[..., Any]:
     def refuse(*_: Any) -> None:
-        raise RunError("this engine works in vector lanes, and cannot run as Python; use --no-fast-paths")
+        raise RunError(
+            "this engine works in vector lanes, and cannot run as Python; use --method exact --no-fast-paths"
+        )
 
     return _INTRINSICS.get(intrinsic, refuse)

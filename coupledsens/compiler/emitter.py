@@ -181,8 +181,8 @@ class Emitter:
         return number
 
     def write(self, place: Array, number: Value) -> None:
-        if place.shape:
-            raise TypeError("only one element can be set at a time")
+        if place.shape or place.element.owner == _CONSTANT:
+            raise TypeError("only one element can be set at a time, and none of a global array")
         pointer, kind = self._pointer(place)
         number = self.cast(number, BOOL) if place.element.dtype.kind == "b" else number
         stored = self.builder.store(self.cast(number, kind), pointer, align=place.element.dtype.itemsize)

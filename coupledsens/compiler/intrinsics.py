@@ -141,6 +141,8 @@ def _instruction(name: str, code: Emitter, *numbers: Value) -> Value:
 
 
 def _from_c(name: str, code: Emitter, *numbers: Value) -> Value:
+    if len(numbers) != 1 + (name == "pow"):
+        raise TypeError(f"a kernel has no {name} of {len(numbers)} numbers")
     kind = shaped(REAL, lanes_of(common_type(*numbers)))
     given = [code.cast(number, kind) for number in numbers]
     if not lanes_of(kind):

@@ -19,7 +19,7 @@ from .machine import machine_code
 from .memory import LaneArray
 from .source import SOURCES
 from .translator import invoke
-from .values import ADDRESS, INT, REAL, Array, Bundle, Element, Fixed, Slot, Value
+from .values import ADDRESS, INT, REAL, Array, Bundle, Element, Fixed, Slot, Value, type_of
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -45,30 +45,40 @@ class _Arguments:
         self.report = Report()
         self.words = bytearray(struct.pack("q", ctypes.addressof(self.report)))
         self.signature: list[object] = []
-        self._owners: dict[int, int] = {}
+        self._owners: list[np.ndarray[Any, Any]] = []
         self.values = [self._add(argument) for argument in arguments]
 
     def _word(self, number: float, kind: ir.Type, is_length: bool = False) -> Slot:
         self.words += struct.pack("d" if kind is REAL else "q", number)
         return Slot(len(self.words) // 8 - 1, kind, is_length)
 
+    def _owner(self, root: np.ndarray[Any, Any]) -> int:
+        """Arrays that own their memory cannot overlap. Only those that borrow it need a closer look."""
+        for owner, other in enumerate(self._owners):
+            if other is root or (
+                (root.base is not None or other.base is not None) and np.may_share_memory(root, other)
+            ):
+                return owner
+        self._owners.append(root)
+        return len(self._owners) - 1
+
     def _add(self, argument: Any) -> Value:
-        if isinstance(argument, tuple):
+        if hasattr(argument, "_fields"):
             self.signature.append(type(argument))
-            return Bundle(type(argument), {name: self._add(getattr(argument, name)) for name in argument._fields})  # type: ignore[attr-defined]
+            return Bundle(type(argument), {name: self._add(getattr(argument, name)) for name in argument._fields})
         if argument is None or isinstance(argument, Fixed):
             self.signature.append(argument)
             return argument
         if not isinstance(argument, np.ndarray):
-            self.signature.append(isinstance(argument, float))
-            return self._word(argument, REAL if isinstance(argument, float) else INT)
+            self.signature.append(is_real := type_of(argument) is REAL)
+            return self._word(argument, REAL) if is_real else self._word(int(argument), INT)
         if not argument.flags.c_contiguous:
             raise TypeError("a kernel's arrays must be contiguous")
         root = argument
         while isinstance(root.base, np.ndarray):
             root = root.base
         lanes = argument.shape[-1] if isinstance(argument, LaneArray) else 0
-        element = Element(argument.dtype, lanes, self._owners.setdefault(id(root), len(self._owners)))
+        element = Element(argument.dtype, lanes, self._owner(root))
         shape = tuple(
             self._word(length, INT, is_length=True) for length in argument.shape[: argument.ndim - bool(lanes)]
         )

@@ -44,7 +44,9 @@ def invoke(caller: Emitter, function: Any, arguments: Sequence[Value]) -> Value:
     if function in EMITTERS:
         return EMITTERS[function](caller, *arguments)
     if not hasattr(function, "inline"):
-        raise TypeError(f"{function!r} is not marked @inlined or @compiled")
+        raise TypeError(f"{function!r} is neither built into kernels nor marked @inlined or @compiled")
+    if len(arguments) != function.__code__.co_argcount:
+        raise TypeError(f"{function.__name__} needs all its {function.__code__.co_argcount} arguments")
     given = tuple(item if function.inline or isinstance(item, Fixed) else in_registers(item) for item in arguments)
     kinds = values.mapped(lambda x: x.type if isinstance(x, ir.Value) else repr(x) if is_constant(x) else x, given)
     unit, parts, key = caller.unit, list(registers(given)), (function, kinds)

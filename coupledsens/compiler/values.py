@@ -89,7 +89,7 @@ def type_of(number: Value) -> ir.Type:
     if isinstance(number, ir.Value):
         return number.type
     if not is_constant(number):
-        raise TypeError(f"{number!r} is not a number")
+        raise TypeError(f"a value of the kind {type(number).__name__} is not a number")
     return BOOL if isinstance(number, bool | np.bool_) else REAL if isinstance(number, float | np.floating) else INT
 
 
@@ -174,6 +174,8 @@ def operate(builder: ir.IRBuilder, operation: Any, left: Value, right: Value) ->
     if is_real(kind):
         return getattr(builder, _ON_REALS[operation])(left, right, flags=["contract"])
     if operation in (operator.floordiv, operator.mod):  # LLVM rounds towards 0, and Python down
+        is_negation = builder.icmp_signed("==", right, cast(builder, -1, kind))  # of -2^63, the processor would trap
+        left, right = (builder.select(is_negation, builder.neg(x), x) for x in (left, right))
         rest = builder.srem(left, right)
         is_past = builder.and_(
             *(builder.icmp_signed(test, x, kind(None)) for test, x in (("!=", rest), ("<", builder.xor(rest, right))))

@@ -69,6 +69,8 @@ def test_it_is_as_in_python(body):
         ("count = 0\ncount += x", "follows one of type"),
         ("out[0] = x // 2", "no floordiv"),
         ("out[0] = n**m", "no pow"),
+        ("out[0] = math.log(x, 2)", "no log of 2"),
+        ("out[0] = counted()", "needs all its"),
         ("out[0] = m + 2**63", "does not fit in 64 bits"),
         ("out[x] = 0", "must be whole"),
         ("out[0] = len([1, 2])", "cannot contain"),
@@ -84,6 +86,32 @@ def test_anything_else_is_refused(body, message):
 def test_numbers_that_it_would_misread_are_refused(kind):
     with pytest.raises(TypeError, match="no numbers of the type"):
         Kernel(function_of("out[0] = narrow[0]"))(0, 0, 0.0, np.zeros(1, kind), np.zeros(1))
+
+
+TABLE = np.ones(2)
+
+
+@Kernel
+def changes_a_global():
+    TABLE[0] = 2.0
+
+
+def test_a_global_array_cannot_change():
+    with pytest.raises(TypeError, match="global array"):
+        changes_a_global()
+
+
+def test_the_lowest_whole_number_wraps_when_divided():
+    out = np.ones(2)
+    Kernel(function_of("out[0], out[1] = m // n, m % n"))(-(2**63), -1, np.float32(0), out, out)
+    assert list(out) == [-(2.0**63), 0]
+
+
+def test_two_views_of_borrowed_memory_are_known_to_overlap():
+    memory = bytearray(16)
+    kernel = Kernel(function_of("out[0] = 1.0\nnarrow[0] = 2.0\nout[1] = out[0]"))
+    kernel(0, 0, 0.0, np.frombuffer(memory), np.frombuffer(memory))
+    assert list(np.frombuffer(memory)) == [2, 2]
 
 
 class Writer:

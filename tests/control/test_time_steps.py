@@ -154,7 +154,7 @@ def generated_cell(random):
 
 @quietly
 def test_generated_cells_agree_with_exact_paths():
-    outputs, options, unflagged = ["final(V)", "variance(final(V))"], {"t_end": 3, "replicates": 4000, "record": 0}, 0
+    outputs, options, unflagged = ["final(V)", "variance(final(V))"], {"t_end": 3, "replicates": 6000, "record": 0}, 0
     for seed in range(10):
         model = generated_cell(np.random.default_rng(seed))
         exact = cs.simulate(model, outputs, seed=2, **options).table

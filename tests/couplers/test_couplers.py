@@ -46,7 +46,7 @@ def test_thinning_and_the_three_clocks_are_the_same_coupling():
     ],
 )
 def test_the_reference_variance_reductions(model, reductions):
-    options = {"step": 1, "replicates": 600, "control_variates": False, "bias_check": False, "seed": 1}
+    options = {"step": 1, "replicates": 1500, "control_variates": False, "bias_check": False, "seed": 1}
     outputs = ["firing_rate", "isi_variance", "final(V)"]
     table = cs.compare(model, outputs, "I_app", couplers=COUPLINGS, **options).table
     for (_, row), expected in zip(table[table.coupling != "independent"].iterrows(), reductions, strict=True):

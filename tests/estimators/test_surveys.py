@@ -25,7 +25,7 @@ CHANNELS = cs.Model(
 def assert_shares(table, column, expected):
     for row, truth in zip(table.to_dict("records"), expected, strict=True):
         error = (row[f"{column}_high"] - row[f"{column}_low"]) / 4
-        assert_near(1 + row[column], 1 + truth, error, slack=1e-12, power=0.03)  # a share's error counts against 1
+        assert_near(1 + row[column], 1 + truth, error, slack=1e-12)  # a share's error counts against 1
 
 
 @quietly
