@@ -17,6 +17,7 @@ from .version import __version__ as __version__
 if TYPE_CHECKING:
     from .api.density import density
     from .api.derivatives import compare, sensitivity
+    from .api.neuron import from_neuron
     from .api.noise import noise
     from .api.result import Result, load_result
     from .api.scan import scan
@@ -26,7 +27,6 @@ if TYPE_CHECKING:
     from .errors import CoupledsensError, DiagnosticWarning, InputError, Interrupted, RunError
     from .formats import builtin_models, load_model
     from .formats.morphology import read_morphology, read_swc
-    from .formats.neuron import from_neuron
     from .functionals import (
         ISICV,
         Average,
@@ -95,7 +95,7 @@ _HOMES = (
     ".errors",
     ".formats",
     ".formats.morphology",
-    ".formats.neuron",
+    ".api.neuron",
     ".couplers",
     ".functionals",
     ".api.simulate",

@@ -8,5 +8,6 @@ include_patterns = ["*.md", "docs/*.md", "reports/*.md"]  # the same files, and 
 root_doc = "docs/index"
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
+napoleon_use_ivar = True
 autodoc_typehints = "none"  # the docstrings say it in words
 html_theme, html_title = "furo", f"coupledsens {release}"

@@ -53,9 +53,11 @@ def differences_of(plan: Plan, parameters: Any, step: Any, scheme: Any, spread: 
         raise InputError("the multilevel method estimates means, not derivatives; use it with `simulate`")
     if goal.replicates == 1 and not experiment.deterministic:
         raise InputError("an interval needs at least 2 replicates")
-    names = parameter_names(parameters) or section(model, "defaults").get("parameters", [])
+    defaults, given = section(model, "defaults"), parameter_names(parameters)
+    names = given or defaults.get("parameters", [])
     everything = "all" in names and "all" not in model.parameters
     names = list(model.parameters) if everything else list(dict.fromkeys(names))
+    everything |= not given and defaults.get("rank", False)
     if not names:
         if not model.parameters:
             raise InputError("the model has no parameters to vary")

@@ -147,7 +147,7 @@ def _experiment(model: Model, outputs: Any, seed: int, named: Any, options: Opti
     try:
         initial_law(experiment.system, model.parameters)
     except InputError as error:
-        advice = [note for note in notes_of(model)[0] if "--molecules-per-unit" in note]
+        advice = [note for note in notes_of(model) if "--molecules-per-unit" in note]
         raise InputError("; ".join([str(error), *advice])) from None
     if experiment.system.events and not method.events:
         event = experiment.system.events[0].name

@@ -22,7 +22,7 @@ from ..errors import DiagnosticWarning, Interrupted, NegativeRate, RunError
 from ..estimators.diagnostics import diagnose
 from ..estimators.goal import Stop
 from ..estimators.measurement import Measurement
-from ..model.description import notes_of
+from ..model.description import notes_of, warnings_of
 from ..replicates.checkpoint import Checkpoint, StoredJob
 from ..replicates.cluster import on_cluster
 from ..replicates.runner import OutOfTime, Runner
@@ -53,7 +53,7 @@ class Session:
         self._settings: dict[str, Any] = {}
         self._runners: list[Runner] = []
         self._inherited: Sequence[StoredJob] = ()
-        for message in notes_of(plan.model)[1] if not plan.experiment.deterministic else ():
+        for message in warnings_of(plan.model, not plan.experiment.deterministic):
             self.warn(message)
 
     def warn(self, message: str) -> None:
@@ -184,7 +184,7 @@ class Session:
             settings=strict(plan.settings | self._settings),
             seed=plan.experiment.seed,
             warnings=[stopped] * interrupted + self.warnings,
-            notes=list(dict.fromkeys([*notes_of(plan.model)[0], *plan.notes, *self.notes])),
+            notes=list(dict.fromkeys([*notes_of(plan.model), *plan.notes, *self.notes])),
             cpu_seconds=float(sum(runner.cpu_seconds for runner in self._runners)),
             approximate=plan.experiment.method.approximate,
             partial=interrupted,

@@ -35,7 +35,7 @@ def definition(function: Any) -> ast.FunctionDef:
     """A generated function carries its own `source`, and one from outside the package is looked up."""
     node: Any
     if hasattr(function, "source"):
-        return ast.parse(function.source).body[0]  # type: ignore[return-value]
+        return ast.parse(function.source).body[0]
     if function.__module__ not in SOURCES:
         lines, first = inspect.getsourcelines(function)
         [node] = ast.increment_lineno(ast.parse(textwrap.dedent("".join(lines))), first - 1).body

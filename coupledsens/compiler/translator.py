@@ -82,7 +82,7 @@ class _Translator(Emitter):
     def run(self, arguments: tuple[Value, ...]) -> Value:
         for parameter, argument in zip(self._tree.args.args, arguments, strict=True):
             self._names.set(parameter.arg, argument)
-        self._statements([*self._tree.body, ast.Return(None, lineno=self._tree.end_lineno, col_offset=0)])
+        self._statements([*self._tree.body, ast.Return(None, lineno=self._tree.end_lineno or 0, col_offset=0)])
         return self._results[0]
 
     def _statements(self, body: list[ast.stmt]) -> None:

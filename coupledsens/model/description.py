@@ -152,13 +152,17 @@ def _system(structure: str, mean_field: bool, expanded: bool) -> System:
 
 
 PLACEHOLDER = "{} = {:.10g} is a placeholder: "
+WARNING = "warning: "  # a note that starts so is a warning of every result
 
 
-def notes_of(model: Model) -> tuple[list[str], list[str]]:
-    """The model's plain notes; and those on a placeholder that has not been changed since, which are warnings."""
-    notes, standing = (
-        model._document.get("notes", []),
-        tuple(PLACEHOLDER.format(*item) for item in model.parameters.items()),
-    )
-    plain = [note for note in notes if not re.match(r"\w+ = \S+ is a placeholder: ", note)]
-    return plain, [note for note in notes if note.startswith(standing)]
+def notes_of(model: Model) -> list[str]:
+    """Those that are not warnings."""
+    notes = model._document.get("notes", [])
+    return [note for note in notes if not re.match(rf"\w+ = \S+ is a placeholder: |{WARNING}", note)]
+
+
+def warnings_of(model: Model, is_random: bool) -> list[str]:
+    """A placeholder sets only the size of the noise, and stops being one when it is changed."""
+    notes = model._document.get("notes", [])
+    standing = tuple(PLACEHOLDER.format(*item) for item in model.parameters.items() if is_random)
+    return [note.removeprefix(WARNING) for note in notes if note.startswith((*standing, WARNING))]

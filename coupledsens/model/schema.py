@@ -11,7 +11,7 @@ from typing import Any
 from ..errors import InputError, at, unknown
 from .parser import parse, plain
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SECONDS = {"us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 
 Document = dict[str, Any]
@@ -157,6 +157,7 @@ _EVENT = {
     "values_from_trigger": _FLAG,
 }
 _DEFAULTS = {"t_end": _NUMBER, "outputs": _listed(_TEXT), "parameters": _listed(_NAME), "replicates": _WHOLE}
+_DEFAULTS |= {"rank": _FLAG}
 _SECTION = {
     "name": _NAME,
     "parent": _NAME,
@@ -204,4 +205,5 @@ def checked(document: Mapping[str, Any]) -> Document:
     levels = [value for key, value in result.get("spikes", {}).items() if key != "variable"]
     needs_2 = "morphology" in result or any(isinstance(level, str) for level in levels)
     needs_2 |= any("initial_shares" in entry for entry in result.get("channels", {}).values())
-    return result | {"format_version": 2 if needs_2 else 1}  # the earliest that can read it
+    needs_3 = "rank" in result.get("defaults", {})
+    return result | {"format_version": 3 if needs_3 else 2 if needs_2 else 1}  # the earliest that can read it

@@ -1,21 +1,20 @@
-"""NMODL statements, run on formulas in place of numbers. NEURON's own parser supplies the tree."""
+"""NMODL statements, run on formulas in place of numbers."""
 
 from __future__ import annotations
 
 import math
-from collections import ChainMap
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
-
-from neuron.nmodl import dsl
+import re
+from collections import ChainMap, Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 from ...errors import InputError
 from ...model.evaluate import tabulate
-from ...model.expression import ZERO, Expr, apply, fold, number, product, substitute, walk
+from ...model.expression import ONE, ZERO, Expr, apply, fold, number, product, substitute, walk
 from ...model.parser import ARITY, parse
 from ...model.singularities import remove_singularities
+from .nmodl import Node, kind_of, text_of
 
-Node = Any
 Values = ChainMap[str, Expr]  # the locals of each open block, and last the mechanism's own variables
 
 _OPERATORS = {"+": "add", "-": "sub", "*": "mul", "/": "div", "^": "pow", "&&": "and", "||": "or"}
@@ -24,6 +23,8 @@ _RENAMED = {"fabs": "abs", "fmin": "min", "fmax": "max"}
 _WITHOUT_EFFECT = ("TableStatement", "UnitState", "LineComment", "BlockComment", "ConductanceHint")
 _WITHOUT_EFFECT += ("MutexLock", "MutexUnlock")  # type: ignore[assignment]
 _DEEPEST = 50
+_RETURNED = "#returned"  # a local of each call: 1 where it has left early
+_C_COMMENT = re.compile(r"/\*.*?\*/|//[^\n]*", re.DOTALL)
 
 
 class Step(NamedTuple):
@@ -33,14 +34,6 @@ class Step(NamedTuple):
     products: dict[str, int]
     forward: Expr
     backward: Expr
-
-
-def kind_of(node: Node) -> str:
-    return str(node.get_node_type_name())
-
-
-def text_of(node: Node) -> str:
-    return " ".join(dsl.to_nmodl(node).split())
 
 
 def simplified(expression: Expr) -> Expr:
@@ -55,13 +48,18 @@ def simplified(expression: Expr) -> Expr:
 
 
 class Interpreter:
-    def __init__(self, blocks: dict[str, Node], variables: dict[str, Expr], outside: Callable[[str], Expr]) -> None:
-        """`outside` gives what is read before anything has set it."""
-        self._blocks, self._outside, self._depth = blocks, outside, 0
+    def __init__(
+        self,
+        blocks: dict[str, Node],
+        variables: dict[str, Expr],
+        outside: Callable[[str], Expr],
+        held: Callable[[Expr], Expr],
+    ) -> None:
+        """`outside` gives what is read before anything has set it. `held` makes parameters numbers, where it can."""
+        self._blocks, self._outside, self._held, self._depth = blocks, outside, held, 0
         self.values: Values = ChainMap(variables)
         self.steps: list[Step] = []
-        self.conserved: list[tuple[dict[str, int], Expr]] = []
-        self.equations: list[Expr] = []  # of a LINEAR block; each is 0
+        self.conserved: list[Expr] = []  # the totals
         self.solve: Callable[[Node], object] = lambda statement: self.call(statement.block_name.get_node_name(), [])
 
     def read(self, label: str) -> Expr:
@@ -71,7 +69,7 @@ class Interpreter:
         next((own for own in self.values.maps if label in own), self.values.maps[-1])[label] = value
 
     def whole(self, node: Node) -> int:
-        value = simplified(self.value(node))
+        value = self._held(simplified(self.value(node)))
         if value.op != "number":
             raise InputError(f"the index or limit {text_of(node)} is not a constant")
         return int(value.value)
@@ -116,19 +114,37 @@ class Interpreter:
             return substitute(template, dict(zip("ab", given, strict=False)))
         if self._depth > _DEEPEST:
             raise InputError(f"{label}() calls itself")
-        block, caller = self._blocks[label], self.values
-        names = [parameter.get_node_name() for parameter in getattr(block, "parameters", ())]
-        self.values = ChainMap({label: ZERO} | dict(zip(names, given, strict=True)), caller.maps[-1])
-        self._depth += 1
-        self.run(block.statement_block)
-        result, self.values, self._depth = self.values[label], caller, self._depth - 1
-        return result
+        names = [parameter.get_node_name() for parameter in getattr(self._blocks[label], "parameters", ())]
+        own = {label: ZERO} | dict(zip(names, given, strict=True))
+        return self.enter(self._blocks[label].statement_block.statements, own)[label]
+
+    def enter(self, statements: Sequence[Node], own: dict[str, Expr] | None = None) -> dict[str, Expr]:
+        """Run the body of a function, which sees none of its caller's locals. Returns its own, at the end."""
+        own, caller = (own or {}) | {_RETURNED: ZERO}, self.values
+        self.values, self._depth = ChainMap(own, caller.maps[-1]), self._depth + 1
+        try:
+            self._in_turn(statements)
+        finally:
+            self.values, self._depth = caller, self._depth - 1
+        return {label: apply("where", own[_RETURNED], ZERO, value) for label, value in own.items()}
 
     def run(self, block: Node) -> None:
         self.values = self.values.new_child()
-        for statement in block.statements:
+        try:
+            self._in_turn(block.statements)
+        finally:
+            self.values = self.values.parents
+
+    def _in_turn(self, statements: Sequence[Node]) -> None:
+        for done, statement in enumerate(statements):
+            if (returned := self.values[_RETURNED]) is not ZERO:
+                return self._either(returned, lambda: None, lambda done=done: self._go_on(statements[done:]))  # type: ignore[misc]
             self._statement(statement)
-        self.values = self.values.parents
+        return None
+
+    def _go_on(self, statements: Sequence[Node]) -> None:
+        self.write(_RETURNED, ZERO)
+        self._in_turn(statements)
 
     def _statement(self, node: Node) -> None:
         match kind_of(node):
@@ -153,14 +169,17 @@ class Interpreter:
             case "ReactionStatement":
                 self._reaction(node)
             case "Conserve":
-                self.conserved.append((self._side(node.react), self.value(node.expr)))
+                self.conserved.append(self.value(node.expr))
             case "Compartment":
                 self._compartment(node)
-            case "LinEquation":
-                self.equations.append(self.value(node.lhs) - self.value(node.rhs))
             case "Verbatim":
-                if node.statement.eval().strip().replace(" ", "") not in ("", "return0;"):
+                code = "".join(_C_COMMENT.sub("", node.statement.eval()).split())
+                if code in ("return0;", "return(0);", "return0.;", "return0.0;", "return;"):
+                    self.write(_RETURNED, ONE)
+                elif code:
                     raise InputError("it has a VERBATIM block, whose C code cannot be read")
+            case "LinEquation" | "NonLinEquation":
+                pass  # whoever solves the block asks NEURON
             case kind if kind not in _WITHOUT_EFFECT:
                 raise InputError(f"the statement `{text_of(node)[:60]}` is not supported")
 
@@ -169,19 +188,39 @@ class Interpreter:
         return range(self.whole(getattr(node, "from")), self.whole(node.to) + 1, stride)
 
     def _branch(self, cases: list[Node], otherwise: Node) -> None:
-        """Both sides run, and each variable becomes a choice between its two values."""
-        if not cases:
-            return None if otherwise is None else self.run(otherwise.statement_block)
-        condition = simplified(self.value(cases[0].condition))
-        if condition.op == "number":
-            return self.run(cases[0].statement_block) if condition.value else self._branch(cases[1:], otherwise)
-        before, steps = [dict(own) for own in self.values.maps], len(self.steps)
-        self.run(cases[0].statement_block)
-        taken = [dict(own) for own in self.values.maps]
-        for own, old in zip(self.values.maps, before, strict=True):
+        if cases:
+            yes, no = lambda: self.run(cases[0].statement_block), lambda: self._branch(cases[1:], otherwise)
+            self._either(simplified(self.value(cases[0].condition)), yes, no)
+        elif otherwise is not None:
+            self.run(otherwise.statement_block)
+
+    def _either(self, condition: Expr, yes: Callable[[], None], no: Callable[[], None]) -> None:
+        """A switch among the parameters may turn off what cannot be read. It is then held as it stands."""
+        if condition.op != "number":
+            before, steps = [dict(own) for own in self.values.maps], len(self.steps)
+            try:
+                return self._both(condition, yes, no, before)
+            except InputError:
+                self._restore(before)
+                del self.steps[steps:]
+                if (condition := self._held(condition)).op != "number":
+                    raise
+        return yes() if condition.value else no()
+
+    def _restore(self, saved: list[dict[str, Expr]]) -> None:
+        for own, old in zip(self.values.maps, saved, strict=True):
             own.clear()
             own.update(old)
-        self._branch(cases[1:], otherwise)
+
+    def _both(
+        self, condition: Expr, first: Callable[[], None], second: Callable[[], None], before: list[dict[str, Expr]]
+    ) -> None:
+        """Both sides run, and each variable becomes a choice between its two values."""
+        steps = len(self.steps)
+        first()
+        taken = [dict(own) for own in self.values.maps]
+        self._restore(before)
+        second()
         if len(self.steps) > steps:
             raise InputError("a reaction inside a condition is not supported")
         for own, other in zip(self.values.maps, taken, strict=True):
@@ -189,13 +228,15 @@ class Interpreter:
                 yes, no = (side[label] if label in side else self._unset(label) for side in (other, own))
                 own[label] = no if yes is no or _only_guards(condition, yes, no) else apply("where", condition, yes, no)
                 other[label] = own[label]
-        return None
 
     def _unset(self, label: str) -> Expr:
         return ZERO if label.endswith("'") else self._outside(label)
 
     def _side(self, node: Node) -> dict[str, int]:
-        return {self.label(term.name): 1 if term.value is None else term.value.eval() for term in _terms(node)}
+        side = Counter[str]()
+        for term in _terms(node):
+            side[self.label(term.name)] += 1 if term.value is None else term.value.eval()
+        return dict(side)
 
     def _reaction(self, node: Node) -> None:
         left, first = self._side(node.reaction1), self.value(node.expression1)

@@ -1,177 +1,246 @@
-"""One NMODL mechanism as equations: what its states start at, how they change, and what it writes."""
+"""One NMODL mechanism as equations: what its states start at, how they change, and what it writes.
+
+NEURON takes a step in two phases: the SOLVE statements, and then the rest of BREAKPOINT. Both are run once, with `$x`
+for the value that x had before. What becomes of `$x` says whether x is a constant, a formula or a state, whatever the
+text declares it to be.
+"""
 
 from __future__ import annotations
 
-import math
 import re
-from collections.abc import Callable
-from typing import NamedTuple
-
-from neuron.nmodl import dsl
+from typing import NamedTuple, Protocol
 
 from ...errors import InputError
-from ...model.algebra import affine
+from ...model.algebra import affine, identical
 from ...model.calculus import derivative_along
-from ...model.expression import ONE, ZERO, Expr, apply, fold, name, number, substitute
-from ..constants import AVOGADRO, BOLTZMANN, ELEMENTARY_CHARGE, FARADAY, GAS_CONSTANT
-from .interpreter import Interpreter, Node, Step, kind_of, simplified, text_of
+from ...model.expression import ONE, ZERO, Expr, apply, fold, name, number, substitute, total
+from .interpreter import Interpreter, Step, simplified
+from .nmodl import Node, Text, kind_of
 
 LANDING = 1e-3  # ms: a state settles on its floor with this time constant, so that its slope has no jump
-_DT = "#dt"
-_CONSTANTS = {"faraday": FARADAY, "k-mole": GAS_CONSTANT, "pi": math.pi, "e": ELEMENTARY_CHARGE, "k": BOLTZMANN}
-_CONSTANTS |= {"R": GAS_CONSTANT, "mole": AVOGADRO, "avogadro": AVOGADRO, "boltzmann": BOLTZMANN}
-_UNIT = r"(\d[\d.e]*)? ?(kilo|milli|mV-)?(coul(?:ombs?)?|joules?)?(?:/(?:degC|degK|kelvin|K))?(?:/mole?)?"
-_PREFIXES = {None: 1.0, "kilo": 1e3, "milli": 1e-3, "mV-": 1e-3}
-_CALLABLE = ("FunctionBlock", "ProcedureBlock", "DerivativeBlock", "KineticBlock", "LinearBlock")
-_DECLARATIONS = ("Model", "IndependentBlock", "UnitState", "LineComment", "BlockComment", "Define", "Verbatim")
-_DECLARATIONS += ("ParamBlock", "AssignedBlock", "LocalListStatement")  # type: ignore[assignment]
+DT, UNKNOWN = name("#dt"), name("#unknown")
+_MOST_INSTANT_STATES = 5  # the formula of an equilibrium grows faster than exponentially
 
 
-class Ion(NamedTuple):
-    name: str
-    writes: list[str]
+class Host(Protocol):
+    """The cell, as one mechanism sees it."""
+
+    label: str
+
+    def shared(self, label: str, at_start: bool) -> Expr | None:
+        """The voltage, an ion's variable, the time and so on. None for a variable of the mechanism's own."""
+
+    def parameter(self, label: str) -> Expr: ...
+
+    def confirmed(self, label: str, formula: Expr) -> Expr:
+        """The formula, if NEURON's variable has that value; or else NEURON's numbers."""
+
+    def held(self, formula: Expr, only_whole: bool = False) -> Expr:
+        """Its value, if it is one of parameters and the same everywhere. Those can then no longer vary."""
+
+    def is_steady(self, formula: Expr) -> bool:
+        """Whether it has one value in each place, whatever the voltage."""
 
 
 class Equations(NamedTuple):
     """States are named `STATE_SUFFIX`, as in NEURON."""
 
+    states: dict[str, str]  # the name in the text, by symbol
     slopes: dict[str, Expr]
-    written: dict[str, Expr]  # currents in mA/cm^2, and concentrations in mM
+    written: dict[str, Expr]  # currents in mA/cm^2 or nA, and concentrations in mM
     steps: list[Step]
+    volumes: dict[str, Expr]
+    conserved: list[Expr]
+    floored: list[str]
 
 
 class Mechanism:
-    def __init__(self, suffix: str, text: str) -> None:
-        try:
-            program = dsl.NmodlDriver().parse_string(text.replace("\r", ""))
-        except RuntimeError as error:
-            raise InputError(f"NEURON's parser cannot read its text: {str(error).splitlines()[0]}") from None
-        self.suffix, self.ions, self.currents, self.states = suffix, list[Ion](), list[str](), list[str]()
-        self.units: dict[str, str] = {}
-        self._blocks: dict[str, Node] = {}
-        self._constants: dict[str, Expr] = {}
-        for block in program.blocks:
-            self._declare(block)
-        self.initial: dict[str, Expr] = {}
-        self.is_steady_at_start, self.start_equations = False, list[Expr]()
+    def __init__(self, text: Text, host: Host) -> None:
+        if text.unreadable:
+            raise InputError(text.unreadable[0])
+        self.text, self._host = text, host
+        self._changing = text.assigned_from("BreakpointBlock") | {_base(state) for state in text.states}
+        self._changing |= {*text.ion_values}
+        self._kept: dict[str, Expr] = {}  # by INITIAL
+        self.remembers_dt = False
 
     def symbol(self, state: str) -> str:
-        return re.sub(r"\W+", "_", f"{state}_{self.suffix}").replace("__", "_")
+        return re.sub(r"\W+", "_", f"{state}_{self._host.label}").replace("__", "_")
 
-    def _declare(self, block: Node) -> None:
-        kind = kind_of(block)
-        for entry in [*getattr(block, "statements", ())] if kind == "ParamBlock" else ():
-            self.units[entry.get_node_name()] = "" if entry.unit is None else entry.unit.get_node_name()
-        if kind in (*_CALLABLE, "InitialBlock", "BreakpointBlock"):
-            self._blocks[block.get_node_name() if kind in _CALLABLE else kind] = block
-        elif kind == "NeuronBlock":
-            for statement in block.statement_block.statements:
-                self._interface(statement)
-        elif kind == "StateBlock":
-            for entry in block.definitions:
-                label = entry.get_node_name()
-                self.states += (
-                    [label] if entry.length is None else [f"{label}[{i}]" for i in range(entry.length.eval())]
-                )
-        elif kind == "ConstantBlock":
-            self._constants |= {
-                s.constant.get_node_name(): number(float(s.constant.value.eval())) for s in block.statements
-            }
-        elif kind == "UnitBlock":
-            self._constants |= {d.get_node_name(): _factor(d) for d in block.definitions if kind_of(d) == "FactorDef"}
-        elif kind == "Define":
-            self._constants[block.get_node_name()] = number(block.value.eval())
-        elif kind not in _DECLARATIONS:
-            raise InputError(f"`{text_of(block)[:30]}...` is not supported")
+    def start(self) -> dict[str, Expr]:
+        """Run INITIAL, and return the concentrations and potentials that it sets."""
+        text = self.text
+        run = Interpreter(text.blocks, text.constants | {"dt": DT}, self._before_start, self._host.held)
+        run.values.update({state: self._before_start(state) for state in text.states})
+        run.solve = lambda statement: self._solve(run, statement, True)
+        for block in text.initial_blocks:
+            run.enter(block.statement_block.statements)
+        self._kept = dict(run.values)
+        return {label: run.read(label) for label in text.ion_values}
 
-    def _interface(self, statement: Node) -> None:
-        kind = kind_of(statement)
-        if kind == "Useion":
-            self.ions.append(Ion(statement.get_node_name(), [own.get_node_name() for own in statement.writelist]))
-        elif kind == "Nonspecific":
-            self.currents += [current.get_node_name() for current in statement.currents]
-        elif kind in ("Pointer", "BbcorePointer", "RandomVarList", "ElectrodeCurrent", "External"):
-            raise InputError(f"`{text_of(statement)}` is not supported")
+    def _before_start(self, label: str) -> Expr:
+        if (shared := self._host.shared(label, True)) is not None:
+            return shared
+        if label in self.text.states:
+            given = f"{_base(label)}0"
+            return self._host.parameter(given) if given in self.text.parameters else self.text.states[label]
+        is_worked_out = _base(label) in self._changing and _base(label) not in self.text.parameters
+        return ZERO if is_worked_out else self._host.parameter(label)
 
-    def _interpreter(self, variables: dict[str, Expr], outside: Callable[[str], Expr]) -> Interpreter:
-        return Interpreter(self._blocks, self._constants | {"dt": name(_DT)} | variables, outside)
+    def initial(self, label: str) -> Expr:
+        """As the text says. It holds `UNKNOWN` if only NEURON can tell."""
+        return self._kept[label] if label in self._kept else self._before_start(label)
 
-    def start(self, outside: Callable[[str], Expr]) -> dict[str, Expr]:
-        """Run INITIAL, and return the concentrations that it sets. `outside` gives values at the start."""
-        written = [label for ion in self.ions for label in ion.writes if label != f"i{ion.name}"]
-        run = self._interpreter({s: outside(s) if s in written else ZERO for s in self.states}, outside)
-        run.solve = lambda statement: self._solve_at_start(run, statement)
-        if "InitialBlock" in self._blocks:
-            run.call("InitialBlock", [])
-        self._kept = {label: value for label, value in run.values.items() if not label.endswith("'")}
-        self.initial = {self.symbol(state): run.read(state) for state in self.states}
-        return {label: run.read(label) for label in written}
+    def remembered(self, label: str) -> Expr:
+        """What a variable that no step changes was left with."""
+        if label not in self._kept:
+            return self._host.parameter(label)
+        self.remembers_dt |= DT.name in self._kept[label].names
+        return self._host.confirmed(label, self._kept[label])
 
-    def _solve_at_start(self, run: Interpreter, statement: Node) -> None:
+    def _before_step(self, label: str) -> Expr:
+        shared = None if label in self.text.ion_values else self._host.shared(label, False)
+        return shared or (name(f"${label}") if _base(label) in self._changing else self.remembered(label))
+
+    def _solve(self, run: Interpreter, statement: Node, at_start: bool) -> None:
         label = statement.block_name.get_node_name()
-        if statement.steadystate is None and kind_of(self._blocks[label]) != "LinearBlock":
+        kind, known, before = kind_of(self.text.blocks[label]), len(run.steps), dict(run.values)
+        if statement.steadystate is None and not kind.endswith("LinearBlock"):
             run.call(label, [])
             return
-        for state in self.states:
-            run.write(state, name(self.symbol(state)))
+        own = run.values.maps[-1]
+        own.update({state: name(f"${state}") for state in self.text.states})
         run.call(label, [])
-        self.is_steady_at_start, self.start_equations = bool(run.steps), run.equations
-        for state in (state for state in self.states if f"{state}'" in run.values):
-            line = affine(run.read(f"{state}'"), [run.read(state)])
-            if line is None or not line.slopes:
-                raise InputError(f"the STEADYSTATE of {state} has no formula")
-            run.write(state, -line.constant / line.slopes[run.read(state)])
+        steps, run.steps = run.steps[known:], run.steps[:known]
+        if kind == "DerivativeBlock":
+            found = {state: _root(run, state) for state in self.text.states if f"{state}'" in run.values}
+        elif at_start:
+            found = dict.fromkeys(self.text.states, UNKNOWN)
+        elif kind == "KineticBlock" and len(run.conserved) == 1:
+            found = {state: run.conserved[0] * share for state, share in _equilibrium(steps).items()}
+        else:
+            raise InputError(f"the block {label} is solved anew in each step, and has no formula")
+        own.update({state: before[state] for state in self.text.states} | found)
+        if at_start:  # what the block worked out from the states, it did from values that only NEURON has
+            lost = {f"${state}": UNKNOWN for state in self.text.states}
+            own.update({key: substitute(value, lost) for key, value in own.items()})
 
-    def equations(self, outside: Callable[[str], Expr]) -> Equations:
-        """BREAKPOINT runs until nothing still holds a value from the start that it would renew."""
-        shared = {"v", *(label for ion in self.ions for label in _names_of(ion.name))}
-        kept, found = {label: value for label, value in self._kept.items() if label not in shared}, None
-        for _ in range(4):
-            run = self._interpreter(kept | {state: name(self.symbol(state)) for state in self.states}, outside)
-            if "BreakpointBlock" in self._blocks:
-                run.call("BreakpointBlock", [])
-            found, last = self._read_off(run), found
-            if found == last:
-                self._conserve(run)
-                return found
-            kept = {k: value for k, value in run.values.items() if k not in shared and not k.endswith("'")}
-        raise InputError("a variable that is no STATE remembers its past")
+    def equations(self, factor: Expr = ONE) -> Equations:
+        """`factor` scales its currents."""
+        text = self.text
+        run = Interpreter(text.blocks, text.constants | {"dt": DT}, self._before_step, self._host.held)
+        run.values.update({state: name(f"${state}") for state in text.states})
+        run.solve = lambda statement: self._solve(run, statement, False)
+        body = (
+            list(text.blocks["BreakpointBlock"].statement_block.statements) if "BreakpointBlock" in text.blocks else []
+        )
+        run.enter([statement for statement in body if _is_solve(statement)])
+        for label in ("v", *(label for ion in text.ions for label in ion.reads)) if text.all_currents else ():
+            if label not in text.ion_values:
+                run.values.pop(label, None)  # the mechanism has a copy, which NEURON now loads again
+        run.enter([statement for statement in body if not _is_solve(statement)])
+        for current in text.all_currents:
+            run.write(current, factor * run.read(current))
+        return _Step(self, run, self._host).equations()
 
-    def _read_off(self, run: Interpreter) -> Equations:
-        slopes = {state: run.values.get(f"{state}'", ZERO) for state in self.states}
+
+class _Step:
+    """The outcome of one step, with each `$x` resolved."""
+
+    def __init__(self, mechanism: Mechanism, run: Interpreter, host: Host) -> None:
+        self._mechanism, self._run, self._host = mechanism, run, host
+        self._slopes = {label[:-1]: slope for label, slope in run.values.items() if label.endswith("'")}
         for step in run.steps:
-            sides = (step.forward, step.reactants), (step.backward, step.products)
-            net = run.flux(*sides[0]) - run.flux(*sides[1])
-            for state in self.states:
-                change = step.products.get(state, 0) - step.reactants.get(state, 0)
-                slopes[state] += number(change) * net / run.values.get(f"#volume {state}", ONE)
-        currents = [*self.currents, *(label for ion in self.ions for label in ion.writes)]
-        floored = {run.read(state): name(self.symbol(state)) for state in self.states if _floor(run.read(state))}
-        self.floored = [state.name for state in floored.values()]
-        written = fold(map(run.read, currents), lambda n, args: floored.get(n) or (apply(n.op, *args) if args else n))
+            net = run.flux(step.forward, step.reactants) - run.flux(step.backward, step.products)
+            for state in (own for own in mechanism.text.states if own in step.reactants or own in step.products):
+                change = number(step.products.get(state, 0) - step.reactants.get(state, 0))
+                self._slopes[state] = self._slopes.get(state, ZERO) + change * net / self._volume(state)
+        self._states = [state for state in mechanism.text.states if self._is_state(state)]
+        self._meanings: dict[str, Expr | None] = {}
+
+    def _volume(self, state: str) -> Expr:
+        return self._run.values.get(f"#volume {state}", ONE)
+
+    def _after(self, label: str) -> Expr:
+        return self._run.values.get(label, name(f"${label}"))
+
+    def _is_state(self, label: str) -> bool:
+        return label in self._slopes or f"${label}" in _where_kept(self._after(label), label, ZERO, None).names
+
+    def _meaning(self, label: str) -> Expr:
+        if self._is_state(label):
+            self._states += [label] * (label not in self._states)
+            return name(self._mechanism.symbol(label))
+        if label not in self._meanings:
+            self._meanings[label], after = None, self._after(label)
+            if f"${label}" in after.names:  # some branch leaves it alone, which is no memory if it is always or never
+                is_kept = self._resolved(_where_kept(after, label, ONE, ZERO))
+                if not self._host.is_steady(is_kept):
+                    raise InputError(f"the variable {label} is no STATE, and remembers its past")
+                after = _where_kept(after, label, self._left_with(label, after), None)
+            self._meanings[label] = self._resolved(after)
+        if (meaning := self._meanings[label]) is None:
+            raise InputError(f"the variable {label} is no STATE, and remembers its past")
+        return meaning
+
+    def _left_with(self, label: str, after: Expr) -> Expr:
+        if after.name:
+            return self._mechanism.remembered(label)
+        start = self._mechanism.initial(label)
+        return ZERO if UNKNOWN.name in start.names else start
+
+    def _resolved(self, formula: Expr) -> Expr:
+        return substitute(formula, {own: self._meaning(own[1:]) for own in sorted(formula.names) if own[0] == "$"})
+
+    def _now(self, formula: Expr) -> Expr:
+        """With no time passed. A state's whole power must be a number, or it would not count channels."""
+        updates = {self._after(state): name(f"${state}") for state in self._states}
+        formula = fold([formula], lambda node, args: updates.get(node) or (apply(node.op, *args) if args else node))[0]
+        formula, symbols = _at_once(self._resolved(formula)), {*map(self._mechanism.symbol, self._states)}
+
+        def combine(node: Expr, args: list[Expr]) -> Expr:
+            if node.op == "pow" and args[0].names & symbols:
+                args = [args[0], self._host.held(args[1], only_whole=True)]
+            return apply(node.op, *args) if args else node
+
+        return fold([formula], combine)[0]
+
+    def equations(self) -> Equations:
+        text, symbol, run = self._mechanism.text, self._mechanism.symbol, self._run
+        written = {label: self._now(run.read(label)) for label in (*text.all_currents, *text.ion_values)}
+        slopes, floored = {}, []
+        for state in self._states:  # the list grows while slopes show that other variables are states
+            after = self._resolved(self._after(state))
+            slopes[symbol(state)] = _slope(name(symbol(state)), after, self._now(self._slopes.get(state, ZERO)))
+            floored += [symbol(state)] * bool(_floor(after))
         return Equations(
-            {self.symbol(s): _slope(name(self.symbol(s)), run.read(s), slope) for s, slope in slopes.items()},
-            dict(zip(currents, map(_now, written), strict=True)),
-            run.steps,
+            {symbol(state): state for state in self._states},
+            slopes,
+            written,
+            [step._replace(forward=self._now(step.forward), backward=self._now(step.backward)) for step in run.steps],
+            {state: self._now(self._volume(state)) for state in self._states},
+            [self._now(whole) for whole in run.conserved],
+            floored,
         )
 
-    def _conserve(self, run: Interpreter) -> None:
-        """As in NEURON, the last state of a CONSERVE takes whatever the others leave."""
-        for members, whole in run.conserved if not (self.is_steady_at_start or self.start_equations) else ():
-            *others, last = members
-            for state in others:
-                whole -= (
-                    number(members[state]) * run.values.get(f"#volume {state}", ONE) * self.initial[self.symbol(state)]
-                )
-            self.initial[self.symbol(last)] = whole / (number(members[last]) * run.values.get(f"#volume {last}", ONE))
+
+def _base(label: str) -> str:
+    return label.partition("[")[0]
 
 
-def _names_of(ion: str) -> tuple[str, ...]:
-    return f"e{ion}", f"i{ion}", f"{ion}i", f"{ion}o"
+def _is_solve(statement: Node) -> bool:
+    return kind_of(statement) == "ExpressionStatement" and kind_of(statement.expression) == "SolveBlock"
 
 
-def _now(expression: Expr) -> Expr:
-    return simplified(substitute(expression, {_DT: ZERO}))
+def _where_kept(value: Expr, label: str, kept: Expr, otherwise: Expr | None) -> Expr:
+    """With `kept` in the branches that leave the variable as it was, and `otherwise`, if given, in the others."""
+    if value.op == "where":
+        return apply("where", value.args[0], *(_where_kept(side, label, kept, otherwise) for side in value.args[1:]))
+    return kept if value.name == f"${label}" else otherwise or value
+
+
+def _at_once(expression: Expr) -> Expr:
+    return simplified(substitute(expression, {DT.name: ZERO}))
 
 
 def _floor(updated: Expr) -> Expr | None:
@@ -184,16 +253,36 @@ def _slope(state: Expr, updated: Expr, slope: Expr) -> Expr:
     """A state may also be assigned to: by an update over `dt`, whose limit is its slope, or to keep it over a floor."""
     if floor := _floor(updated):
         return apply("max", _slope(state, updated.args[2], slope), (floor - state) / number(LANDING))
-    if _now(updated) is not state:
-        raise InputError(f"it assigns to the STATE {state.name} in a way that is no rate of change")
-    return _now(slope + derivative_along(updated, {_DT: ONE}))
+    at_once = fold([_at_once(updated)], _without_idle_choice)[0]
+    if at_once is not state and not identical(at_once, state):
+        raise InputError(f"it assigns to {state.name} in a way that is no rate of change")
+    return _at_once(slope + derivative_along(updated, {DT.name: ONE}))
 
 
-def _factor(definition: Node) -> Expr:
-    if definition.value is not None:
-        return number(float(definition.value.eval()))
-    source, target = (unit.get_node_name().strip() for unit in (definition.unit1, definition.unit2))
-    unit = re.fullmatch(_UNIT, target)
-    if source not in _CONSTANTS or not unit:
-        raise InputError(f"the unit constant `{text_of(definition)}` is not known; give it as a number")
-    return number(_CONSTANTS[source] / float(unit[1] or 1) / _PREFIXES[unit[2]])
+def _without_idle_choice(node: Expr, args: list[Expr]) -> Expr:
+    return args[1] if node.op == "where" and args[1] is args[2] else apply(node.op, *args) if args else node
+
+
+def _root(run: Interpreter, state: str) -> Expr:
+    line = affine(run.values.maps[-1].pop(f"{state}'"), [own := name(f"${state}")])
+    return -line.constant / line.slopes[own] if line and line.slopes else UNKNOWN
+
+
+def _equilibrium(steps: list[Step]) -> dict[str, Expr]:
+    """The share of each state of one molecule, by eliminating the states in turn."""
+    states = list(dict.fromkeys(state for step in steps for side in step[:2] for state in side))
+    if len(states) > _MOST_INSTANT_STATES or any([*side.values()] != [1] for step in steps for side in step[:2]):
+        raise InputError(f"a STEADYSTATE in BREAKPOINT is read for one molecule of up to {_MOST_INSTANT_STATES} states")
+    rates = {(a, b): ZERO for a in states for b in states}
+    for step in steps:
+        rates[min(step.reactants), min(step.products)] += step.forward
+        rates[min(step.products), min(step.reactants)] += step.backward
+    for count in range(len(states) - 1, 0, -1):
+        last, rest = states[count], states[:count]
+        for a in rest:
+            rates[a, last] /= total(rates[last, b] for b in rest)
+            rates |= {(a, b): rates[a, b] + rates[a, last] * rates[last, b] for b in rest}
+    weights = {states[0]: ONE}
+    for state in states[1:]:
+        weights[state] = total(weight * rates[a, state] for a, weight in weights.items())
+    return {state: weight / total(weights.values()) for state, weight in weights.items()}

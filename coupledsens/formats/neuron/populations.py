@@ -8,15 +8,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...errors import InputError
 from ...model.algebra import affine
 from ...model.evaluate import Floats
-from ...model.expression import ONE, ZERO, Expr, name, number, product, substitute, total
+from ...model.expression import ONE, ZERO, Expr, name, product, substitute, total
 from ...model.schema import Document
-from .mechanism import Equations, Mechanism
+from .mechanism import Equations
 
 Monomial = tuple[tuple[str, int], ...]
-Probe = Callable[[Sequence[Expr], bool], Floats]  # values by place and formula: at the start, or over all voltages
+
+_AT_REST = 1e-9  # a drift, against the rates. NEURON finds a STEADYSTATE by steps of 1e9 ms, so it is no closer
+
+
+class Setting(NamedTuple):
+    """What is known of the mechanism in its cell."""
+
+    label: str
+    probe: Callable[[Sequence[Expr], bool], Floats]  # values by place and formula: at the start, or over all voltages
+    start: Callable[[str], Expr]  # of a state
+    numbers: Callable[[str, Floats], Expr]  # a name for values by place
 
 
 class NoPopulation(Exception):
@@ -26,7 +35,8 @@ class NoPopulation(Exception):
 class Population(NamedTuple):
     label: str
     entry: Document  # of the model's channels, with formulas still as trees, and no count
-    full_current: Expr  # if all were open
+    full_currents: list[Expr]  # if all were open
+    shares: dict[str, Expr]  # of the channels or gates, in terms of the mechanism's states; by the model's variable
 
 
 class Populations(NamedTuple):
@@ -35,14 +45,11 @@ class Populations(NamedTuple):
     notes: list[str]
 
 
-def populations(mechanism: Mechanism, equations: Equations, probe: Probe) -> Populations:
-    carried = {*mechanism.currents, *(f"i{ion.name}" for ion in mechanism.ions)}
-    if equations.written.keys() - carried:
-        raise NoPopulation("it sets a concentration")
+def populations(equations: Equations, setting: Setting) -> Populations:
     polynomials = {label: _polynomial(current, equations.slopes) for label, current in equations.written.items()}
     if not any(monomial for terms in polynomials.values() for monomial in terms):
         raise NoPopulation("no current depends on them")
-    return (_scheme if equations.steps else _gated)(mechanism, equations, polynomials, probe)
+    return (_scheme if equations.steps else _gated)(equations, polynomials, setting)
 
 
 def _polynomial(node: Expr, states: Collection[str]) -> dict[Monomial, Expr]:
@@ -75,105 +82,128 @@ def _negated(node: Expr) -> Expr:
     return _negated(node.args[0]) / node.args[1] if node.op == "div" else -node
 
 
-def _check_rates(rates: Sequence[Expr], states: Collection[str], probe: Probe) -> None:
+def _check_rates(rates: Sequence[Expr], states: Collection[str], setting: Setting) -> None:
     if any(rate.names & {*states} for rate in rates):
         raise NoPopulation("a rate depends on a state")
-    values = probe(rates, True)
+    values = setting.probe(rates, True)
     if (values < -1e-12 * np.nanmax(abs(values), axis=0)).any():
         raise NoPopulation("a rate is negative at some voltage, as when a steady state is above 1")
 
 
-def _gated(
-    mechanism: Mechanism, equations: Equations, polynomials: dict[str, dict[Monomial, Expr]], probe: Probe
-) -> Populations:
+def _gated(equations: Equations, polynomials: dict[str, dict[Monomial, Expr]], setting: Setting) -> Populations:
     """Each product of gates is a channel, with its own copy of any gate that another has too."""
-    short, channels = {mechanism.symbol(state): state for state in mechanism.states}, dict[Monomial, Population]()
+    short = {symbol: state.replace("[", "").replace("]", "") for symbol, state in equations.states.items()}
+    channels = dict[Monomial, Population]()
     terms = [(label, key, c) for label, own in polynomials.items() for key, c in own.items() if key]
-    for current, key, coefficient in terms:
-        entry: Document = {"gates": {short[state]: _gate(state, power, equations, probe) for state, power in key}}
-        starts = {state: mechanism.initial[state] for state, _ in key}
-        drifts = [substitute(equations.slopes[state], {state: start}) for state, start in starts.items()]
-        scales = [substitute(equations.slopes[state], {state: start + ONE}) for state, start in starts.items()]
-        if not (abs(probe(drifts, False)) <= 1e-9 * abs(probe(scales, False))).all():
-            entry["initial_shares"] = {short[state]: start for state, start in starts.items()}
-        parts = [mechanism.suffix, *[current.removeprefix("i")] * (len({own for _, own, _ in terms}) > 1)]
+    for current, key, _ in terms:
+        if key in channels:
+            continue
+        entry: Document = {"gates": {short[state]: _gate(state, power, equations, setting) for state, power in key}}
+        states = [state for state, _ in key]
+        if not _are_gates_at_rest(states, equations, setting):
+            if not ((found := setting.probe([*map(name, states)], False)) >= 0).all() or (found > 1).any():
+                raise NoPopulation("a gate does not start between 0 and 1")
+            entry["initial_shares"] = {short[state]: setting.start(state) for state in states}
+        parts = [setting.label, *[current.removeprefix("i")] * (len({own for _, own, _ in terms}) > 1)]
         parts += ["".join(entry["gates"])] * (sum(label == current for label, _, _ in terms) > 1)
-        channels.setdefault(key, Population("_".join(filter(None, parts)), entry, coefficient))
+        label = "_".join(filter(None, parts))
+        label += "".join(str(power) for _, power in key) * any(own.label == label for own in channels.values())
+        shares = {f"{label}_{short[state]}": name(state) for state in states}
+        channels[key] = Population(label, entry, [c for _, own, c in terms if own == key], shares)
     fractions = {(): ONE} | {key: name(f"{channel.label}_fraction") for key, channel in channels.items()}
     written = {label: total(fractions[key] * c for key, c in own.items()) for label, own in polynomials.items()}
     return Populations(list(channels.values()), written, [])
 
 
-def _gate(state: str, power: int, equations: Equations, probe: Probe) -> Document:
+def _are_gates_at_rest(states: list[str], equations: Equations, setting: Setting) -> bool:
+    slopes = [equations.slopes[state] for state in states]
+    pulls = [substitute(slope, {state: name(state) + ONE}) for state, slope in zip(states, slopes, strict=True)]
+    return bool((abs(setting.probe(slopes, False)) < _AT_REST * abs(setting.probe(pulls, False))).all())
+
+
+def _gate(state: str, power: int, equations: Equations, setting: Setting) -> Document:
     slope = equations.slopes[state]
     if affine(slope, [name(state)]) is None:
         raise NoPopulation(f"the slope of {state} is not linear in it")
     opening, closing = substitute(slope, {state: ZERO}), _negated(substitute(slope, {state: ONE}))
-    _check_rates([opening, closing], equations.slopes, probe)
+    _check_rates([opening, closing], equations.slopes, setting)
     if slope.op == "div" and slope.args[0].op == "sub" and slope.args[0].args[1] is name(state):
         return {"power": power, "steady_state": slope.args[0].args[0], "time_constant": slope.args[1]}
     return {"power": power, "opening": opening, "closing": closing}
 
 
-def _scheme(
-    mechanism: Mechanism, equations: Equations, polynomials: dict[str, dict[Monomial, Expr]], probe: Probe
-) -> Populations:
-    label, states, steps = mechanism.suffix, mechanism.states, equations.steps
-    if any([*side.values()] != [1] or min(side) not in states for step in steps for side in step[:2]):
+def _scheme(equations: Equations, polynomials: dict[str, dict[Monomial, Expr]], setting: Setting) -> Populations:
+    """A state's share of the channels is its amount, which is its value times its volume, over the total."""
+    label, steps, volumes = setting.label, equations.steps, equations.volumes
+    symbols = {state: symbol for symbol, state in equations.states.items()}
+    if any([*side.values()] != [1] or min(side) not in symbols for step in steps for side in step[:2]):
         raise NoPopulation("a reaction does not turn one state into another")
-    _check_rates([rate for step in steps for rate in step[2:]], equations.slopes, probe)
+    if not _are_linked(symbols, [(min(step.reactants), min(step.products)) for step in steps]):
+        raise NoPopulation("they are not the states of one molecule")
+    _check_rates([rate for step in steps for rate in step[2:]], equations.slopes, setting)
     weights = {key: c for terms in polynomials.values() for key, c in terms.items() if key}
     if any(len(key) > 1 or key[0][1] > 1 for key in weights):
         raise NoPopulation("its current is not linear in them")
-    conducting = [state for state in states if ((mechanism.symbol(state), 1),) in weights]
+    amounts = {state: name(symbol) * volumes[state] for state, symbol in symbols.items()}
+    whole = _total(equations, total(amounts.values()), setting)
     transitions = [
-        {"from": min(s.reactants), "to": min(s.products), "rate": s.forward, "reverse": s.backward} for s in steps
+        {"from": a, "to": b, "rate": step.forward / volumes[a], "reverse": step.backward / volumes[b]}
+        for step in steps
+        for a, b in [(min(step.reactants), min(step.products))]
     ]
-    entry, notes = {"states": states, "conducting": conducting, "transitions": transitions}, list[str]()
-    if not mechanism.is_steady_at_start:
-        entry |= _start(mechanism, equations, probe, notes)
-    everyone = total(name(f"{label}_{state}") for state in states)
-    shares: dict[Monomial, Expr] = {
-        ((mechanism.symbol(state), 1),): name(f"{label}_{state}") / everyone for state in states
+    conducting, notes = [state for state, symbol in symbols.items() if ((symbol, 1),) in weights], list[str]()
+    shares = {state: amount / whole for state, amount in amounts.items()}
+    entry = {"states": list(symbols), "conducting": conducting, "transitions": transitions}
+    entry |= _start(equations, shares, setting, notes)
+    counts = {state: name(f"{label}_{state}") for state in symbols}
+    values: dict[Monomial, Expr] = {
+        ((symbol, 1),): whole / volumes[state] * counts[state] / total(counts.values())
+        for state, symbol in symbols.items()
     }
-    shares[()] = ONE
+    values[()] = ONE
+    full = {key: whole / volumes[equations.states[key[0][0]]] for key in weights}
     written = {
-        current: name(f"{label}_fraction") * next(iter(terms.values()))
-        if terms.keys() == weights.keys() and len({*terms.values()}) == 1
-        else total(shares[key] * c for key, c in terms.items())
+        current: name(f"{label}_fraction") * min(open_currents, key=id)
+        if terms.keys() == weights.keys() and len(open_currents := {full[key] * c for key, c in terms.items()}) == 1
+        else total(values[key] * c for key, c in terms.items())
         for current, terms in polynomials.items()
     }
-    return Populations([Population(label, entry, next(iter(weights.values())))], written, notes)
-
-
-def _start(mechanism: Mechanism, equations: Equations, probe: Probe, notes: list[str]) -> Document:
-    if not mechanism.start_equations:
-        starts = [mechanism.initial[symbol] for symbol in equations.slopes]
-        if abs(probe([total(starts)], False) - 1).max() > 1e-6:
-            raise NoPopulation("they do not start as shares of 1")
-        return {"initial_shares": dict(zip(mechanism.states, starts, strict=True))}
-    shares, slopes = linear_start(mechanism, probe), list(equations.slopes.values())
-    drift = probe(
-        [substitute(slope, dict(zip(equations.slopes, map(number, shares), strict=True))) for slope in slopes], False
+    first = next(iter(weights))
+    currents = [full[first] * terms[first] for terms in polynomials.values() if first in terms]
+    return Populations(
+        [Population(label, entry, currents, {counts[s].name: shares[s] for s in shares})], written, notes
     )
-    if abs(drift).max() < 1e-9:
+
+
+def _are_linked(states: Collection[str], links: list[tuple[str, str]]) -> bool:
+    reached = {min(states)}
+    for _ in states:
+        reached |= {state for link in links if reached & {*link} for state in link}
+    return len(reached) == len(states)
+
+
+def _total(equations: Equations, amount: Expr, setting: Setting) -> Expr:
+    found = setting.probe([amount], False)[:, 0]
+    if not (found > 0).all():
+        raise NoPopulation("they all start at 0")
+    at_start = substitute(amount, {symbol: setting.start(symbol) for symbol in equations.states})
+    for formula in (*equations.conserved, ONE, at_start):
+        if np.allclose(setting.probe([formula], False)[:, 0], found, rtol=1e-6, atol=0):
+            return formula
+    return setting.numbers("total", found)
+
+
+def _start(equations: Equations, shares: dict[str, Expr], setting: Setting, notes: list[str]) -> Document:
+    starts = {symbol: setting.start(symbol) for symbol in equations.states}
+    found = setting.probe(list(shares.values()), False)
+    fluxes = [step.forward * shares[min(step.reactants)] for step in equations.steps]
+    drifts = abs(setting.probe(list(equations.slopes.values()), False)).max(axis=1)
+    is_at_rest = (drifts < _AT_REST * (2 + 100 * setting.probe(fluxes, False).max(axis=1))).all()
+    if is_at_rest and any(start.names for start in starts.values()):
         return {}
-    notes.append(
-        f"{mechanism.suffix} starts where its LINEAR block says, which is not its equilibrium, whatever the parameters"
-        + f"; shares below 0 there, down to {shares.min():.2g}, start at 0" * bool(shares.min() < 0)
-    )
-    shares = shares.clip(0) / shares.clip(0).sum()
-    return {"initial_shares": dict(zip(mechanism.states, map(number, shares), strict=True))}
-
-
-def linear_start(mechanism: Mechanism, probe: Probe) -> Floats:
-    unknowns = [name(symbol) for symbol in mechanism.initial]
-    lines = [affine(equation, unknowns) for equation in mechanism.start_equations]
-    if len(lines) != len(unknowns) or None in lines:
-        raise InputError("its LINEAR block needs one linear equation for each STATE")
-    entries = [e for line in lines if line for e in (*(line.slopes.get(x, ZERO) for x in unknowns), -line.constant)]
-    table = probe(entries, False).reshape(-1, len(unknowns), len(unknowns) + 1)
-    solutions = np.linalg.solve(table[..., :-1], table[..., -1:])[..., 0]
-    if np.ptp(solutions, axis=0).max() > 1e-9:
-        raise InputError("its LINEAR block gives a different start in each segment; use STEADYSTATE")
-    return solutions[0]
+    if found.min() >= 0:
+        return {"initial_shares": {state: substitute(share, starts) for state, share in shares.items()}}
+    if found.min() < -1e-6:
+        notes.append(f"NEURON starts {setting.label} with shares below 0, down to {found.min():.2g}; they start at 0")
+    found = found.clip(0) / found.clip(0).sum(axis=1, keepdims=True)
+    return {"initial_shares": {state: setting.numbers(state, own) for state, own in zip(shares, found.T, strict=True)}}
