@@ -72,9 +72,11 @@ class Cable:
         kinds, self.kind_of = np.unique(table, axis=0, return_inverse=True)
         if len(kinds) > MAX_KINDS:
             raise InputError(f"the equations tell {len(kinds):,} kinds of compartment apart; the limit is {MAX_KINDS}")
+        written = str([entry for key, entry in document.items() if key != "morphology"])
+        cancelled = {label: ZERO for label in self.indicators if label in written}  # as in `tip * 0`
         self.kinds = []
         for is_noisy, *inside in kinds:
-            fixed = {label: number(value) for label, value in zip(used, inside, strict=True)}
+            fixed = cancelled | {label: number(value) for label, value in zip(used, inside, strict=True)}
             absent = [c.name for c in self.anywhere.channels if substitute(c.nominal_count, fixed) is ZERO]
             self.kinds.append(
                 build_system(document, mean_field, Place(measures | fixed, frozenset(absent), bool(is_noisy)))

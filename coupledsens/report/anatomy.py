@@ -11,6 +11,7 @@ from matplotlib.collections import LineCollection
 
 from ..model.description import Model, section, system_of
 from ..model.evaluate import Floats, tabulate
+from ..model.point_currents import as_site
 from ..results.record import Record
 from .panels import COLOURS, Panel, literal
 
@@ -59,7 +60,7 @@ def cell(result: Record) -> list[Panel]:
             index = cable.morphology.section_of[compartment]
             own, first = cable.morphology.sections[index], np.searchsorted(cable.morphology.section_of, index)
             place = _along(outlines[own["name"]], (compartment - first + 0.5) / own.get("compartments", 1))
-            if label in fed:
+            if {label, as_site(label)} & fed:
                 axes.plot(*place, "v", color=COLOURS["aligned"], markersize=11, label=literal(f"stimulus: {label}"))
             if label in read:
                 axes.plot(

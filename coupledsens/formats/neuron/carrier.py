@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ class Carrier:
         self._tree, self._fields, self._indicator = tree, fields, None
         self.starts: dict[str, Expr] = {}  # of the voltage and the temperature
         self.ions: Ions
+        self.live = functools.cache(self._live)
 
     def only_here(self, value: Expr, otherwise: Expr = ZERO) -> Expr:
         if self._indicator is None:
@@ -36,7 +38,7 @@ class Carrier:
             self._indicator = tree.region(self.inside) if point is None else tree.site(self.label, point.get_segment())
         return apply("where", self._indicator, value, otherwise)
 
-    def live(self, label: str) -> Variable | None:
+    def _live(self, label: str) -> Variable | None:
         """None if hoc cannot see it."""
         places = [segment for segment, has in zip(self._tree.segments, self.inside, strict=True) if has]
         if label in self.text.ion_values:

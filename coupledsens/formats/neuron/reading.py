@@ -110,6 +110,8 @@ def _refuse_what_acts_unseen(cell: Cell, leave_out: Sequence[str]) -> None:
     )
     late = [label for label, time in changes.items() if time > end]
     dormant = {f"{own.title}.amp" for own in cell.electrodes if own.is_off_until(ends[-1], changes)}
+    for key in [key for key, source in cell.fields.sources.items() if source.label in dormant & changes.keys()]:
+        del cell.fields.sources[key]
     for label in changes.keys() - {*late} - dormant:
         is_target = any(point.hname() == label for point in targets)
         reason = "events reach it during the run" if is_target else "a played vector or an event sets it during the run"

@@ -18,7 +18,7 @@ from .live import Variable, hold_voltages
 from .tree import Tree
 
 _NUDGE = 1e-4
-_STOPS = 200  # in a sweep over time
+_STOPS = 50  # in a sweep over time
 _SWEEP_STEP = 1e-3  # ms
 
 
