@@ -51,15 +51,15 @@ def compared(h, section):
     (times, rough, _), (fine_times, fine, _) = (run_neuron(h, section, row["t_end"], step) for step in STEPS)
     first, second = crossings(times, rough), crossings(fine_times, fine)
     expected = 2 * second - first if len(first) == len(second) else second
-    sampled, step = times[times < row["t_end"]][::10], {"time_step": STEPS[1]} if size > 1 else {}
-    result = cs.simulate(model, "spike_count", method="mean-field", times=sampled, **options, **step)
+    sampled, options = times[times < row["t_end"]][::10], options | {"method": "stepped"}
+    result = cs.simulate(model.with_stochastic(), "spike_count", times=sampled, time_step=STEPS[0], **options)
     ours = result.spike_times.t.to_numpy()
     row["spikes"], count = [len(ours), len(expected)], min(len(ours), len(expected))
     if count:
-        row["error"] = f"{abs(ours[:count] / expected[:count] - 1).max():.2%}"
+        row["error"] = f"{abs(ours[:count] - expected[:count]).max():.1g} ms"
     else:
         row["error"] = f"{abs(result.trajectories.V - np.interp(sampled, fine_times, fine)).max():.1g} mV"
-    noisy = cs.simulate(model, "spike_count", method="stepped", time_step=0.025, replicates=8, record=0, seed=1, **options)
+    noisy = cs.simulate(model, "spike_count", time_step=0.025, replicates=8, record=0, seed=1, **options)
     return row | {"noisy": noisy.table["mean"][0], "warnings": result.warnings}
 
 

@@ -89,14 +89,14 @@ WORKED_ON = {
 }
 CHOSEN_UNSEEN = {
     "279": lambda h: opened(h, "mosinit.hoc", then=['xopen("tc200_cc.oc")']).soma,
-    "17663": lambda h: opened(h, "nrngui.hoc", "re80_cc.oc").soma,
-    "3673": lambda h: opened(h, "nrngui.hoc", "current.hoc", "fig3a.ses").soma,
+    "17663": lambda h: opened(h, "mosinit.hoc", "re80_cc.oc").soma,
+    "3673": lambda h: opened(h, "nrngui.hoc", "current.hoc", "fig3a.ses", then=["VoltageClamp.dur1 = 0"]).soma,
     "2487": lambda h: opened(h, "mosinit.hoc", then=["Ifull = 1.6", "change_params()"]).soma,
     "3263": lambda h: opened(h, "mosinit.hoc", then=["runnbs()"]).soma,
     "74298": lambda h: opened(h, "sample.hoc", until="init()").SThcells[0].soma,
     "46839": lambda h: opened(h, "nrngui.hoc", "grc.hoc", then=["param5()", "stim0.amp = 0.012"]).cas(),
     "80769": lambda h: opened(h, "nrngui.hoc", "morphology_mechanisms.hoc", then=["tstop = 130"]).soma,
-    "37857": lambda h: stimulated(h, opened(h, "mosinit.hoc", then=["set_Type1c()", "tstop = 150"]).soma, 0.05, 10, 100),
+    "37857": lambda h: stimulated(h, opened(h, "mosinit.hoc", then=["set_Type1c()", "tstop = 150"]).a, 0.05, 5, 100),
     "101629": lambda h: opened(h, "mosinit.hoc", then=["proc run() {}", "fig9b()"]).soma[0],
 }
 GROUPS = {"Read since 0.2.0": EARLIER, "Used in building the import": WORKED_ON, "Chosen unseen": CHOSEN_UNSEEN}

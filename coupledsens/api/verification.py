@@ -25,7 +25,7 @@ from .simulate import simulate
 _SHAPE, _EQUATIONS = 1e-3, 1e-4
 _START = 1e-3  # absolute for a share, which may have been raised to 0
 _STARTS_TRIED = 40  # compartments, besides one of each kind
-_TIME_STEP = 0.005  # ms, on a tree
+_TIME_STEP = 0.005  # ms
 _SLACK = 0.1  # ms by which two traces may be out of step
 _SWING, _RESOLUTION = 0.01, 0.01  # of the trace's range, and in mV
 _MOST_SHOWN = 12
@@ -175,11 +175,20 @@ def _run(model: Model, run: Run) -> _Gap:
     document |= {
         key: _later(document[key], run.shift) for key in ("expressions", "continuous", "channels") if run.shift
     }
-    options: dict[str, Any] = {"time_step": _TIME_STEP} if "morphology" in document else {}
+    document["channels"] = {label: own | {"stochastic": False} for label, own in document["channels"].items()}
     try:
         with warnings.catch_warnings(action="ignore", category=DiagnosticWarning):
-            options |= {"t_end": run.times[-1], "method": "mean-field", "jobs": 1, "progress": False}
-            ours = simulate(Model(**document), "final(V)", times=run.times, **options).trajectories["V"].to_numpy()
+            result = simulate(
+                Model(**document),
+                "final(V)",
+                times=run.times,
+                t_end=run.times[-1],
+                method="stepped",  # which takes a known time, even where a current jumps with the voltage
+                time_step=_TIME_STEP,
+                jobs=1,
+                progress=False,
+            )
+        ours = result.trajectories["V"].to_numpy()
     except CoupledsensError as error:
         return _Gap(np.inf, f"a short run fails here: {error}")
     reach = round(_SLACK / run.times[1])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import os
 import pickle
 import signal
@@ -52,6 +53,7 @@ def _complaint(printed: str) -> str:
 
 def _answer(work: Callable[[], object], answer: IO[bytes], printed: IO[bytes]) -> NoReturn:
     try:
+        gc.disable()  # a collection would touch every object, and so copy all the memory
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
         for stream in (1, 2):
             os.dup2(printed.fileno(), stream)

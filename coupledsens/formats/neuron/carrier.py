@@ -27,7 +27,8 @@ class Carrier:
         self.kind = source if self.point is None else kind_of_point(source)
         self.inside = tree.has(source) if self.point is None else tree.at(source.get_segment())
         self.title = f"the mechanism {source}" if self.point is None else f"{source.hname()} at {source.get_segment()}"
-        self._tree, self._fields, self._indicator = tree, fields, None
+        self._tree, self._fields = tree, fields
+        self._indicator: Expr | None = None
         self.starts: dict[str, Expr] = {}  # of the voltage and the temperature
         self.ions: Ions
         self.live = functools.cache(self._live)

@@ -52,7 +52,7 @@ class Cell:
         self.section, self._conductance = section, conductance
         self.notes: list[str] = draft.sections["notes"]
         self.refusals: dict[str, list[str]] = {}  # what is refused, by the reason
-        self.refused: list[Any] = []  # the mechanisms' names, and the point processes
+        self.refused: list[Any] = []  # of those that only pass currents: the names, or the point processes
         self._texts: dict[str, Text | None] = {}
         sections = list(section.wholetree())
         points = [point for point in point_processes(sections) if kind_of_point(point) not in leave_out]
@@ -114,7 +114,7 @@ class Cell:
         return Carrier(source, text, label, self.tree, self.fields)
 
     def _trying(self, carrier: Carrier) -> Any:
-        return self._refusing(carrier.title, carrier.point or carrier.kind)
+        return self._refusing(carrier.title, None if carrier.text.ion_values else carrier.point or carrier.kind)
 
     def _everywhere(self, label: str, owners: Sequence[Any]) -> Variable:
         found = variable(label, owners, np.ones(len(owners), bool))

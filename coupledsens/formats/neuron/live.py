@@ -77,7 +77,7 @@ def hold_voltages(sections: Iterable[Any]) -> None:
 
 def instant(count: int = 1) -> float:
     """Take steps that are as short as NEURON can make them. Returns their length."""
-    for h.dt in _INSTANTS:  # noqa: B020
+    for h.dt in _INSTANTS:
         try:
             for _ in range(count):
                 h.fadvance()

@@ -83,7 +83,7 @@ class Tree:
             shapes = [{"compartments": section.nseg, "length": section.L, "diameter": segments[0].diam}]
         else:
             shapes = [{"compartments": 1, "length": section.L / section.nseg, "diameter": s.diam} for s in segments]
-        pieces = [{"name": self._draft.fresh(label)} | shape for shape in shapes]
+        pieces: list[Document] = [{"name": self._draft.fresh(label)} | shape for shape in shapes]
         for parent, piece in itertools.pairwise(pieces):
             piece["parent"] = parent["name"]
         pieces[0] |= {"parent": joint["section"], "position": joint["position"]} if joint else {}
@@ -128,7 +128,7 @@ class Tree:
 
     def site(self, label: str, segment: Any) -> Expr:
         """1 there, and 0 elsewhere."""
-        labels = []
+        labels = list[str]()
         for index in np.flatnonzero(self.at(segment)):
             labels.append(self._draft.fresh(label) if labels else label)
             self.sites[labels[-1]], self.masks[labels[-1]] = self.places[index], np.arange(len(self.places)) == index
