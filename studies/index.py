@@ -69,7 +69,7 @@ def claims(folder):
 def main(folder, quick):
     (folder / "README.md").write_text(f"""# Reports
 
-`python -m studies` writes all but the collections. The paper is Anderson, Ermentrout and Thomas, "Stochastic
+`python -m studies` writes all but the last two. The paper is Anderson, Ermentrout and Thomas, "Stochastic
 Representations of Ion Channel Kinetics and Exact Stochastic Simulation of Neuronal Dynamics" (2015).
 
 | Page | What it measures |
@@ -80,6 +80,7 @@ Representations of Ion Channel Kinetics and Exact Stochastic Simulation of Neuro
 | [Multilevel](multilevel.md) | Where multilevel Monte Carlo pays |
 | [Axon](axon.md) | How a spike's jitter depends on diameter and channel densities |
 | [Collections](collections.md) | How much of BioModels, NeuroML and ModelDB runs |
+| [Morphologies](morphologies.md) | SWC and Neurolucida files against NEURON's Import3d |
 
 ## The paper's claims
 

@@ -47,7 +47,7 @@ def test_the_tutorials_reach_the_known_answers(tmp_path):
 def test_the_cells_work_as_shown():
     table = cs.simulate(cs.Model(**tomllib.loads(blocks("cells.md", "toml")[0])), replicates=16, seed=1).table
     assert table["mean"][1] > table["mean"][0]  # the tip is fed
-    exec(blocks("cells.md", "python")[0], names := {})
+    exec(blocks("neuron.md", "python")[0], names := {})
     assert 0 < names["jitter"].table["mean"][0] < 0.1
 
 
