@@ -16,7 +16,7 @@ import coupledsens as cs
 from .common import recorded_warnings
 from .published_cells import CELLS
 
-THRESHOLD, REARM = -10, -20  # mV
+THRESHOLD, REARM = -20, -30  # mV
 STEPS = (0.01, 0.005)  # ms. NEURON's error goes as its step, so two runs give spike times that are better than either
 WORK = 1.5e5  # compartments times ms: a long protocol of a large cell is cut short at this
 
@@ -52,7 +52,8 @@ def compared(h, section):
     first, second = crossings(times, rough), crossings(fine_times, fine)
     expected = 2 * second - first if len(first) == len(second) else second
     sampled, options = times[times < row["t_end"]][::10], options | {"method": "stepped"}
-    result = cs.simulate(model.with_stochastic(), "spike_count", times=sampled, time_step=STEPS[0], **options)
+    step = STEPS[0] if size > 1 else STEPS[0] / 10
+    result = cs.simulate(model.with_stochastic(), "spike_count", times=sampled, time_step=step, **options)
     ours = result.spike_times.t.to_numpy()
     row["spikes"], count = [len(ours), len(expected)], min(len(ours), len(expected))
     if count:

@@ -72,7 +72,9 @@ def poirazi(h):
 
 def axon_initial_segment(h):
     opened(h, "nrngui.hoc", then=["objref p", "p = new PWManager()"])
-    return opened(h, "experiment/Pyramidal_Main.hoc", "experiment/Pyramidal/inject_soma.hoc").soma
+    return opened(
+        h, then=['xopen("experiment/Pyramidal_Main.hoc")', 'xopen("experiment/Pyramidal/inject_soma.hoc")']
+    ).soma
 
 
 EARLIER = {"48332": purkinje, "123623": bursting, "2488": layer_3_pyramid, "139653": layer_5_pyramid}

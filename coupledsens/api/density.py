@@ -57,6 +57,8 @@ def density(
         >>> cs.density("morris-lecar-planar", "firing_rate", "I_app").table
     """
     began, model = clock.process_time(), as_model(model, parameters)
+    if system_of(model).inputs:
+        raise InputError("the master equation takes no inputs or synapses; use `simulate`")
     end = None if time is None else real("time", time, 0.0, low=0)
     variable, threshold, rearm = spike_rule(model, spike_variable, spike_threshold, spike_rearm)
     functionals = _outputs(model, outputs, variable, end)

@@ -17,7 +17,7 @@ from ..estimators.statistics import Interval
 from ..files import PathLike
 from ..functionals import Functional, Output, as_functional
 from ..functionals.trials import Spread
-from ..model.description import Model, section
+from ..model.description import Model, section, system_of
 from ..results.rows import Row, bounded, mean_row
 from .options import Options, as_list, as_model
 from .plan import plan_of
@@ -36,13 +36,13 @@ def noise(
     outputs: Output | Sequence[Output] | None = None,
     **options: Unpack[Options],
 ) -> Result:
-    """Where the noise comes from: each channel's share of a variance.
+    """Where the noise comes from: each channel's and each random input's share of a variance.
 
     The cell runs with every channel random, with each alone, and with all but each; the rest follow their
     means. Shares are of 1, so `precision="2%"` asks for half-widths of 0.02.
 
     Args:
-        model: A `Model`, a built-in model's name, or a file, with two or more random channels.
+        model: A `Model`, a built-in model's name, or a file, with two or more random channels or inputs.
         outputs: "isi_variance" (the default) or "stationary_isi_variance"; or any output of one path, whose
             variance over trials is then shared out. So "first_spike_time" asks where the jitter comes from.
         {shared}
@@ -57,12 +57,18 @@ def noise(
     model, variances = as_model(model), list(map(_variance, as_list(outputs))) or "isi_variance"
     entries = section(model, "channels")
     channels = tuple(label for label, entry in entries.items() if entry.get("stochastic", True))
+    channels += tuple(system_of(model).inputs.fresh)
     if len(channels) < 2:
-        raise InputError(f"shares need two or more random channels, and the model has {len(channels)}")
+        raise InputError(f"shares need two or more random channels or inputs, and the model has {len(channels)}")
     plan = plan_of("noise", model, variances, options, 400)
     if plan.experiment.deterministic or plan.experiment.method.levels:
         raise InputError(f"the {plan.experiment.method.name} method gives no shares; use exact or stepped")
     session = Session(plan)
+    for own in (own for own in system_of(model, mean_field=True).inputs.synapses if own.has_no_mean):
+        session.warn(
+            f"the events of {own.name} have no mean to follow, so they are frozen where they are not random; the "
+            "shares then hold for that one train"
+        )
     settlement = session.settle(lambda own: Request(Inquiry([NoiseShares(own.experiment, channels)], own.goal, of_one)))
     [shares], stop = settlement.answers, settlement.ending(settlement.searches[0]).stop
     members, places = list(shares.runs.values()), [f"with noise in {', '.join(subset)}" for subset in shares.runs]

@@ -19,6 +19,7 @@ from ..functionals.custom import Times, sample_times
 from ..model.description import Model, section
 from ..model.evaluate import Floats, tabulate
 from ..model.expression import name
+from ..model.inputs import SLOPE
 from ..replicates.experiment import Experiment
 from ..results.rows import mean_row
 from .differences import check_control_variates
@@ -94,6 +95,7 @@ def _trajectories(experiment: Experiment, states: Floats, times: Floats) -> pd.D
     named = [
         *(f"{label}_open" for label in section(experiment.model, "channels")),
         *section(experiment.model, "expressions"),
+        *section(experiment.model, "synapses"),
     ]
     for label in (
         label + suffix
@@ -104,7 +106,8 @@ def _trajectories(experiment: Experiment, states: Floats, times: Floats) -> pd.D
         formula = system.scope.resolve(name(label))
         if formula.names & {"t", *system.variables}:
             values[label] = tabulate([formula], parameters | values, values["t"].shape)[:, 0]
-    table = pd.DataFrame(values)
+    slopes = {label + SLOPE for label in system.ramps}
+    table = pd.DataFrame({label: own for label, own in values.items() if label.partition("@")[0] not in slopes})
     table.insert(0, "replicate", np.repeat(np.arange(len(states)), len(times)), allow_duplicates=True)
     return table
 

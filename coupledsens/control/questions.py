@@ -280,7 +280,7 @@ class NoiseShares(Question):
         found, model = {}, self.experiment.model
         for subset in subsets_of(self.channels):
             name = MAIN if subset == self.channels else f"noise of {', '.join(subset)}, "
-            found[name] = subset, replace(self.experiment, model=model.with_stochastic(*subset))
+            found[name] = subset, replace(self.experiment, model=model._with_noise_in(subset))
         return found
 
     def _job(self, rung: Rung, name: str) -> Job:

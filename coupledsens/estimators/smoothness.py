@@ -47,8 +47,12 @@ def names_read(experiment: Experiment, functional: Functional) -> set[str]:
 
 @functools.lru_cache(maxsize=1024)
 def _reached_through_jumps(system: System, parameters: tuple[str, ...]) -> set[str]:
-    reached = influenced(system, parameters or system.species)
-    moves_jumps = system.places or any(reaction.propensity.names & reached for reaction in system.reactions)
+    is_driven = bool(system.inputs.fresh)
+    driven = [label for _, effects in system.inputs.links() for label in effects] * is_driven
+    reached = influenced(system, parameters or [*system.species, *driven])
+    moves_jumps = (
+        system.places or is_driven or any(reaction.propensity.names & reached for reaction in system.reactions)
+    )
     return reached if moves_jumps or not parameters else set()
 
 

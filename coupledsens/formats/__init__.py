@@ -12,7 +12,7 @@ from ..errors import InputError, at, unknown
 from ..files import PathLike
 from ..model.description import Model
 from ..model.schema import as_number
-from .text import read_text
+from ..text import read_text
 from .xmltree import root_tag
 
 _BUILTIN = resources.files(__name__) / "builtin"

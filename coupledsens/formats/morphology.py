@@ -17,9 +17,9 @@ from ..model.evaluate import tabulate
 from ..model.morphology import MAX_COMPARTMENTS
 from ..model.parser import parse
 from ..model.schema import Document, as_number
+from ..text import read_text
 from . import asc, swc
 from .branches import Place, length_of
-from .text import read_text
 
 _USUAL_LENGTH = 20.0  # um
 _FREQUENCY = 100.0  # Hz

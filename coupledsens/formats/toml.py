@@ -27,4 +27,8 @@ def read(text: str, path: Path) -> Document:
         line = re.search(r"line (\d+)", str(error))
         shown = ": " + repr(text.split("\n")[int(line[1]) - 1].strip()[:100]) if line else ""
         raise InputError(f"not valid TOML: {error}{shown}") from None
+    inputs = document.get("inputs")
+    for entry in inputs.values() if isinstance(inputs, dict) else ():
+        if isinstance(entry, dict) and isinstance(entry.get("file"), str):
+            entry["file"] = path.parent / Path(entry["file"].replace("\\", "/")).expanduser()
     return with_morphology_file(document, path.parent)

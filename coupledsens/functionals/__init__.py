@@ -10,6 +10,7 @@ from ..errors import InputError, unknown
 from .base import Functional
 from .custom import PathFunction
 from .paths import Path
+from .reliability import Reliability
 from .spikes import ISI, ISICV, FiringRate, FirstSpikeTime, ISIMean, ISIVariance, SpikeCount, SpikeTime
 from .state import Average, Final, FirstTime, Maximum, Minimum
 from .stationary import StationaryFiringRate, StationaryISICV, StationaryISIMean, StationaryISIVariance
@@ -30,6 +31,7 @@ _WITH_ARGUMENT: dict[str, Callable[[str], Functional]] = {
     "first_time": FirstTime,
     "spike_time": SpikeTime,
     "isi": ISI,
+    "reliability": Reliability,
 }
 
 

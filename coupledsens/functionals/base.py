@@ -28,6 +28,7 @@ class Functional(ABC):
     _is_a_time: ClassVar[bool] = False  # of something that happens later than the end, where the value is undefined
     _is_yes_or_no: ClassVar[bool] = False
     _variance_power = 0.0  # if it is pooled over paths and goes as a power of a variance
+    _all_spikes: ClassVar[bool] = False
     _first_spikes = 0  # how many spike times it reads
 
     @property

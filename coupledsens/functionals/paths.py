@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..errors import InputError
-from ..model.evaluate import Floats, tabulate
+from ..model.evaluate import Floats, Ints, tabulate
 from ..model.expression import Expr
 from ..model.system import System
 from ..simulator.batch import EARLY, Batch
@@ -68,6 +68,12 @@ class Paths:
 
     def _spike_time(self, number: int) -> Floats:
         return np.where(self.spike_count >= number, self._batch.observed.spike_times[self._rows, number - 1], np.nan)
+
+    def _spikes(self) -> tuple[Ints, Floats]:
+        """Each one's path and time."""
+        times = self._batch.observed.spike_times[self._rows]
+        kept = np.nonzero(np.arange(times.shape[1]) < self.spike_count[:, None])
+        return kept[0], times[kept]
 
     def _path(self, index: int, times: Floats) -> Path:
         batch = self._batch

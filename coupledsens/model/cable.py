@@ -22,12 +22,15 @@ from .morphology import Morphology
 from .point_currents import as_site, with_point_currents
 from .schema import Document
 from .scope import Scope
+from .synapses import COUNT, Synapses, count_of
 from .system import Place, System, build_system, merged
 
 AXIAL = "I_axial"
 MAX_EXPANDED = 30  # compartments
 _MEASURES = ("area", "diameter", "distance")
 MAX_KINDS = 200
+_MOST_WITH_EVENTS = 100  # compartments
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples fill an interval evenly, however many they are
 
 
 def _names(system: System) -> set[str]:
@@ -53,16 +56,27 @@ class Cable:
                 if not np.array_equal(site, morphology.regions.get(label, site))
             }
             self.indicators |= morphology.regions
+            for label, places in entry.get("places", {}).items():
+                with at(f"places.{label}"):
+                    if label in self.indicators:
+                        raise InputError("a section, region or site has that name")
+                    self.indicators[label] = np.isin(np.arange(morphology.size), self._compartments(places))
             for label in set(entry.get("stochastic_regions", [])) - set(self.indicators):
                 raise unknown("region", label, self.indicators)
         self.voltage, self._entry = entry.get("voltage", "V"), entry
-        measures = {label: name(label) for label in (*_MEASURES, *morphology.values, AXIAL)}
-        self.anywhere = build_system(document, mean_field, Place(measures | {k: name(k) for k in self.indicators}))
+        self._synapses = document.get("synapses", {})
+        self._local = [*_MEASURES, *morphology.values, *(label + COUNT for label in self._synapses)]
+        measures = {label: name(label) for label in (*self._local, AXIAL)}
+        self.anywhere = build_system(
+            document, mean_field, Place(measures | {k: name(k) for k in self.indicators}, is_anywhere=True)
+        )
         mentioned = _names(self.anywhere)
         if mentioned & shared.keys():
             document = with_point_currents(document, shared, self.anywhere.channels)
             self.indicators |= {as_site(label): site for label, site in shared.items()}
-            self.anywhere = build_system(document, mean_field, Place(measures | {k: name(k) for k in self.indicators}))
+            self.anywhere = build_system(
+                document, mean_field, Place(measures | {k: name(k) for k in self.indicators}, is_anywhere=True)
+            )
             mentioned |= _names(self.anywhere)
         self._resolve = functools.cache(self.anywhere.resolve)
         self._check(self.anywhere)
@@ -86,15 +100,33 @@ class Cable:
     def is_noisy(self) -> bool:
         return any(kind.reactions for kind in self.kinds)
 
+    def _compartments(self, sites: Sequence[Document]) -> Ints:
+        return np.array([self.morphology.compartment_at(s["section"], s.get("position", 0.5)) for s in sites], int)
+
+    def hosts(self, synapses: Synapses, parameters: Mapping[str, float], areas: Floats) -> Ints:
+        """The compartment of each. In a region they are spread by area, in a way that one more leaves as it is."""
+        entry = self._synapses[synapses.name]
+        with at(f"synapses.{synapses.name}"):
+            if "sites" in entry:
+                return self._compartments(entry["sites"])
+            count = count_of(synapses.count, parameters)
+            if "region" not in entry:
+                if entry.get("site", "soma") not in self.sites:
+                    raise unknown("site", entry["site"], self.sites)
+                return np.full(count, self.sites[entry.get("site", "soma")])
+            if entry["region"] not in self.indicators:
+                raise unknown("region", entry["region"], self.indicators)
+        reached = np.cumsum(areas * self.indicators[entry["region"]])
+        return np.searchsorted(reached, reached[-1] * ((0.5 + _GOLDEN * np.arange(count)) % 1), side="right")
+
     def _check(self, system: System) -> None:
-        if system.events:
-            raise InputError(f"a cell with a morphology cannot have events, such as {system.events[0].name!r}")
         line = affine(system.derivatives.get(self.voltage, ZERO), [name(AXIAL)])
         if not line or not line.slopes or line.slopes[name(AXIAL)].names & {"t", *system.variables}:
             raise InputError(
                 f"the derivative of {self.voltage} must add the axial current, as in ({AXIAL} - I_leak) / C"
             )
         others = [slope for label, slope in system.derivatives.items() if label != self.voltage]
+        others += [formula for event in system.events for formula in (event.trigger, *event.assignments.values())]
         if any(AXIAL in formula.names for formula in (*others, *(r.propensity for r in system.reactions))):
             raise InputError(f"only the derivative of {self.voltage} can use {AXIAL}")
 
@@ -125,7 +157,11 @@ class Cable:
             for key in ("diameter_factor", "resistivity")
         )
         *measures, conductance = morphology.geometry(lengths, widths[morphology.section_of] * factor, resistivity)
-        return dict(zip(_MEASURES, measures, strict=True)) | morphology.values, conductance
+        counts = {
+            own.name + COUNT: np.bincount(self.hosts(own, parameters, measures[0]), None, morphology.size).astype(float)
+            for own in self.anywhere.inputs.synapses
+        }
+        return dict(zip(_MEASURES, measures, strict=True)) | morphology.values | counts, conductance
 
     def system(self, expanded: bool) -> System:
         size = self.morphology.size
@@ -134,10 +170,16 @@ class Cable:
                 f"this method takes up to {MAX_EXPANDED} compartments, and the cell has {size:,}; use --method stepped"
             )
         suffixes = {self.sites["soma"]: ""}
-        for label, compartment in [*self.sites.items(), *((str(i), i) for i in range(size * expanded))]:
+        held = [i for i, kind in enumerate(self.kind_of) if expanded or self.kinds[kind].events]
+        if len(held) > _MOST_WITH_EVENTS:
+            raise InputError(
+                f"events can act in up to {_MOST_WITH_EVENTS} compartments, and these act in {len(held):,}; name the "
+                'place in the condition, as in "soma and V > 0", or use a waveform for what only the time decides'
+            )
+        for label, compartment in [*self.sites.items(), *((str(i), i) for i in held)]:
             suffixes.setdefault(compartment, f"@{label}")
         axial = self._axial_currents(suffixes) if expanded else {}
-        local = [*_MEASURES, *self.morphology.values]
+        local = self._local
         copies = {
             i: self.kinds[self.kind_of[i]].renamed(suffix, local, {AXIAL: axial.get(i, name(AXIAL))})
             for i, suffix in suffixes.items()
@@ -153,9 +195,8 @@ class Cable:
                 f"#link{i}": g for i, g in enumerate(conductance) if expanded
             }
 
-        return replace(
-            merged(list(copies.values()), scope), complete=complete, cable=None if expanded else self, places=suffixes
-        )
+        whole = replace(merged(list(copies.values()), scope), complete=complete, places=suffixes)
+        return replace(whole, cable=None if expanded else self, tree=self, inputs=self.anywhere.inputs)
 
     def _axial_currents(self, suffixes: Mapping[int, str]) -> dict[int, Expr]:
         links: dict[int, list[tuple[Expr, int]]] = defaultdict(list)

@@ -26,6 +26,7 @@ def _links(system: System) -> Links:
         (formula.names, {label}) for label, formula in (*system.derivatives.items(), *system.initial.items())
     ]
     links += [(reaction.propensity.names, set(reaction.change)) for reaction in system.reactions]
+    links += system.inputs.links()
     for event in system.events:
         links += [(event.trigger.names | value.names, {label}) for label, value in event.assignments.items()]
     for channel in system.channels:

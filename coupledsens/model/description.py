@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import functools
 import json
 import re
@@ -15,6 +14,7 @@ import tomli_w
 from ..errors import InputError, at, unknown
 from .cable import Cable
 from .schema import FORMAT_VERSION, Document, checked
+from .series import as_reference, from_reference, with_lists
 from .system import System, build_system
 
 
@@ -39,6 +39,7 @@ class Model:
         self._document = checked({"format_version": FORMAT_VERSION, "name": "model"} | sections)
         self._systems: dict[tuple[bool, bool], System] = {}
         system = system_of(self)
+        system.inputs.check(self.parameters)
         system.complete(self.parameters)
         for key, level in self._document.get("spikes", {}).items():
             with at(f"spikes.{key}"):
@@ -95,6 +96,17 @@ class Model:
             return model
         return model._with_morphology(stochastic_regions=[regions] if isinstance(regions, str) else list(regions))
 
+    def _with_noise_in(self, sources: Sequence[str]) -> Model:
+        """Channels, inputs and synapses. An input that has no mean is frozen, and one that is frozen stays so."""
+        document, inputs = dict(self._document), system_of(self).inputs
+        quiet: Document = {label: {"stochastic": False} for label in inputs.fresh if label not in sources}
+        for own in (own for own in system_of(self, mean_field=True).inputs.synapses if own.has_no_mean):
+            quiet |= {label: {"frozen": 0} for label in (own.name, *own.inputs) if label in quiet}
+        quiet |= {label: {"stochastic": label in sources} for label in document.get("channels", {})}
+        for key in document.keys() & {"channels", "inputs", "synapses"}:
+            document[key] = {label: entry | quiet.get(label, {}) for label, entry in document[key].items()}
+        return Model(**document)
+
     def with_sites(self, **sites: tuple[str, float]) -> Model:
         """A copy of a cell with further sites: after `tip=("axon", 1.0)`, `V@tip` is the voltage at the axon's end."""
         added = {label: {"section": section, "position": position} for label, (section, position) in sites.items()}
@@ -107,11 +119,11 @@ class Model:
 
     def to_dict(self) -> dict[str, Any]:
         """The model's sections, to change and pass back: `Model(**sections)`."""
-        return copy.deepcopy(self._document)
+        return with_lists(self._document)
 
     def to_toml(self) -> str:
         """A model file that gives identical results."""
-        return tomli_w.dumps(self._document)
+        return tomli_w.dumps(self.to_dict())
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and self._document == other._document
@@ -139,13 +151,13 @@ def system_of(model: Model, mean_field: bool = False, expanded: bool = False) ->
     key = mean_field, expanded and "morphology" in model._document
     if key not in model._systems:
         structure = model._document | {"parameters": dict.fromkeys(model.parameters, 0)}
-        model._systems[key] = _system(json.dumps(structure), *key)
+        model._systems[key] = _system(json.dumps(structure, default=as_reference), *key)
     return model._systems[key]
 
 
 @functools.lru_cache(maxsize=64)
 def _system(structure: str, mean_field: bool, expanded: bool) -> System:
-    document = json.loads(structure)
+    document = json.loads(structure, object_hook=from_reference)
     if "morphology" in document:
         return Cable(document, mean_field).system(expanded)
     return build_system(document, mean_field)

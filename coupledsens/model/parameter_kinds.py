@@ -89,6 +89,9 @@ class ParameterKinds:
             starts += [share for channel in system.channels for share in channel.shares]
             inside |= own.union(*(start.names for start in starts))
             outside |= other.union(*(channel.nominal_count.names for channel in system.channels))
+        inputs = system_of(self._model).inputs
+        inside = inside.union(*(f.names for own in (*inputs.signals, *inputs.spikes) for f in own.formulas()))
+        outside = outside.union(*(formula.names for own in inputs.synapses for formula in own.formulas()))
         return (inside - outside) & self._model.parameters.keys()
 
     def _stimuli_and_rest(self, system: System) -> tuple[set[str], set[str]]:

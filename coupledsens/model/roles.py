@@ -41,6 +41,7 @@ class Roles:
         self._formulas = [formula for system, _ in self._parts for formula in system.formulas()]
         variables = {label for system, local in self._parts for label in (*system.variables, *local)}
         self._edges, self._switches = Timing(self._formulas, variables).edges, time_switches(self._formulas, variables)
+        self._edges += self._system.inputs.edges
         self._start = dict(zip(self._system.variables, initial_law(self._system, self.base).mean, strict=True))
         self.kinds = ParameterKinds(model)
         self._problems: dict[tuple[tuple[str, float], ...], str | None] = {}
@@ -98,9 +99,10 @@ class Roles:
     def _wholes(self) -> list[Expr]:
         """The formulas that must come out as whole numbers."""
         system = self._system
+        formulas = [own.count for own in system.inputs.synapses]
         if self._mean_field or system.cable:
-            return []
-        formulas = [system.initial[label] for label in system.species if label in system.initial]
+            return formulas
+        formulas += [system.initial[label] for label in system.species if label in system.initial]
         formulas += [
             value for event in system.events for label, value in event.assignments.items() if label in system.species
         ]
@@ -167,6 +169,7 @@ class Roles:
         values, system = {**self.base, **point}, self._system
         starts = [*system.initial.values(), *(step.rate for channel in system.channels for step in channel.transitions)]
         try:
+            system.inputs.check(values)
             if system.cable or any(
                 formula.names & point.keys()
                 for formula in (*starts, *self._wholes, *(n for c in system.channels for n in (c.count, *c.shares)))
@@ -191,6 +194,7 @@ class Roles:
     def _wrong_signs(self, system: System, probe: dict[str, Any], point: Point) -> Iterator[str]:
         """Counts that start at 0 would hide a negative rate constant, so a fuller state is tried too."""
         positive = {f"the propensity of {reaction.name!r}": reaction.propensity for reaction in system.reactions}
+        positive |= {f"the rate of {own.name}": own.rate for own in self._system.inputs.spikes if own.rate}
         positive |= {f"the number of {channel.name} channels": channel.nominal_count for channel in system.channels}
         for event in system.events:
             positive |= {

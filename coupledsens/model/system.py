@@ -12,9 +12,11 @@ from typing import Any, NamedTuple
 from ..errors import InputError, at, unknown
 from .channels import Channel, build_channel
 from .expression import ZERO, Expr, apply, name, number, product, substitute
+from .inputs import SLOPE, Inputs, build_inputs, is_averaged, signal_variables
 from .parser import parse, plain
 from .schema import Document
 from .scope import Scope, in_dependency_order
+from .synapses import build_synapses, synapse_equations
 
 _TERM = re.compile(r"\s*(?:([0-9]+)\s*\*?\s*)?([^\W\d]\w*|`[^`]+`)\s*(\+(?=\s*\S)|$)")
 _HIGHEST_ORDER = 100
@@ -49,7 +51,10 @@ class System:
     scope: Scope = field(repr=False)
     complete: Callable[[Mapping[str, float]], dict[str, float]] = dict  # adds what a morphology makes of parameters
     cable: Any = None  # a `Cable`, if these are only the equations at its sites
+    tree: Any = None  # the `Cable` in any case
     places: Mapping[int, str] = field(default_factory=dict)  # the suffix of the names in each compartment held
+    ramps: frozenset[str] = frozenset()  # linear waveforms, which only an exact method integrates
+    inputs: Inputs = field(default_factory=Inputs)  # of the whole cell; a kind of compartment has none
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -61,7 +66,7 @@ class System:
 
     @property
     def is_noisy(self) -> bool:
-        return bool(self.reactions) or bool(self.cable and self.cable.is_noisy)
+        return bool(self.reactions or self.inputs.fresh) or bool(self.cable and self.cable.is_noisy)
 
     def rates(self) -> list[Expr]:
         return [*self.derivatives.values(), *(reaction.propensity for reaction in self.reactions)]
@@ -87,6 +92,14 @@ class System:
                 for r in self.reactions
             ),
             channels=tuple(channel.mapped(change, suffix) for channel in self.channels),
+            events=tuple(
+                event._replace(
+                    name=event.name + suffix,
+                    trigger=change(event.trigger),
+                    assignments={label + suffix: change(value) for label, value in event.assignments.items()},
+                )
+                for event in self.events
+            ),
             scope=self.scope.mapped(change),
         )
 
@@ -102,6 +115,7 @@ def merged(systems: Sequence[System], scope: Scope) -> System:
         initial={label: value for system in systems for label, value in system.initial.items()},
         reactions=(*(reaction for system in systems for reaction in own_reactions(system)), *transitions),
         channels=channels,
+        events=tuple(event for system in systems for event in system.events),
         scope=scope,
     )
 
@@ -117,11 +131,15 @@ class Place(NamedTuple):
     names: Mapping[str, Expr]  # each stands for a number, or for itself
     absent: frozenset[str] = frozenset()  # channels
     noisy: bool = True
+    is_anywhere: bool = False  # it stands for all kinds
 
 
 def build_system(document: Document, mean_field: bool = False, place: Place | None = None) -> System:
+    entries = document.get("inputs", {})
+    averaged = [k for k, own in (entries | document.get("synapses", {})).items() if is_averaged(own, mean_field)]
+    document, origins = _with_inputs(document, averaged)
     mean_field = mean_field or bool(place and not place.noisy)
-    scope, channels = _declare(document, mean_field, place)
+    scope, channels = _declare(document, origins, mean_field, place)
 
     def formula(source: str | float, key: str) -> Expr:
         with at(key):
@@ -129,8 +147,8 @@ def build_system(document: Document, mean_field: bool = False, place: Place | No
 
     derivatives, initial = {}, {}
     for label, entry in document.get("continuous", {}).items():
-        derivatives[label] = formula(entry["derivative"], f"continuous.{label}.derivative")
-        initial[label] = formula(entry["initial"], f"continuous.{label}.initial")
+        derivatives[label] = formula(entry["derivative"], origins.get(label, f"continuous.{label}.derivative"))
+        initial[label] = formula(entry["initial"], origins.get(label, f"continuous.{label}.initial"))
     species = list(document.get("species", {}))
     initial |= {label: formula(document["species"][label], f"species.{label}") for label in species}
     reactions = []
@@ -140,7 +158,14 @@ def build_system(document: Document, mean_field: bool = False, place: Place | No
     events = []
     for position, entry in enumerate(document.get("events", []), start=1):
         with at(f"events[{position}]"):
-            events.append(_event(entry, list(initial), scope))
+            event = _event(entry, list(initial), scope)
+        events += [event] * (place is None or not _is_never(event.trigger.args[0]))
+    inputs = Inputs()
+    if place is None or place.is_anywhere:
+        parameters, resolve = document.get("parameters", {}), lambda source: scope.resolve(parse(source))
+        fixed, free = {*parameters, *(place.names if place else ())}, derivatives.keys() - entries.keys()
+        synapses = build_synapses(document, resolve, fixed, free, averaged)
+        inputs = replace(build_inputs(entries, resolve, parameters, averaged), synapses=synapses)
     if mean_field:
         derivatives |= dict.fromkeys(species, ZERO)
         for reaction in reactions:
@@ -164,16 +189,47 @@ def build_system(document: Document, mean_field: bool = False, place: Place | No
         channels=tuple(channels),
         events=tuple(events),
         scope=scope,
+        ramps=frozenset(label for label in entries if label + SLOPE in origins),
+        inputs=inputs,
     )
 
 
-def _declare(document: Document, mean_field: bool, place: Place | None) -> tuple[Scope, list[Channel]]:
+def _with_inputs(document: Document, averaged: Sequence[str]) -> tuple[Document, dict[str, str]]:
+    """With their variables and expressions, and the key from which each of those comes."""
+    inputs, synapses = document.get("inputs", {}), document.get("synapses", {})
+    for label in sorted(inputs.keys() & synapses.keys()):
+        raise InputError(f"synapses.{label}: the name {label!r} is already taken by inputs.{label}")
+    for label, entry in synapses.items() if "morphology" not in document else ():
+        for key in entry.keys() & {"site", "region", "sites"}:
+            raise InputError(f"synapses.{label}.{key}: the model has no morphology, and so no regions or sites")
+    signals, (variables, named) = signal_variables(inputs, averaged), synapse_equations(document, averaged)
+    origins = {
+        label: f"{section}.{max((own for own in document[section] if label.startswith(own)), key=len)}"
+        for section, labels in (("inputs", signals), ("synapses", variables | named))
+        for label in labels
+    }
+    for section in ("continuous", "expressions"):
+        for label in sorted(origins.keys() & document.get(section, {}).keys()):
+            raise InputError(f"{origins[label]}: the name {label!r} is already taken by {section}.{label}")
+    added = {"continuous": signals | variables, "expressions": named}
+    return document | {key: document.get(key, {}) | own for key, own in added.items()}, origins
+
+
+def _is_never(condition: Expr) -> bool:
+    """As `soma and V > 0` is in a dendrite."""
+    parts = map(_is_never, condition.args)
+    return any(parts) if condition.op == "and" else all(parts) if condition.op == "or" else condition is ZERO
+
+
+def _declare(
+    document: Document, origins: Mapping[str, str], mean_field: bool, place: Place | None
+) -> tuple[Scope, list[Channel]]:
     scope, channels, local = Scope(), [], place.names if place else {}
     for label in local:
         scope.declare(label, "the morphology")
     for section in ("parameters", "expressions", "species", "continuous"):
         for label in document.get(section, {}):
-            scope.declare(label, f"{section}.{label}")
+            scope.declare(label, origins.get(label, f"{section}.{label}"))
     definitions = {label: parse(source) for label, source in document.get("expressions", {}).items()}
     definitions |= {label: value for label, value in local.items() if not value.name}
     for label, entry in document.get("channels", {}).items():

@@ -30,6 +30,7 @@ from ..version import __version__
 from .samples import Samples, join
 
 _BATCH_BYTES = 32e6
+_INPUT_BYTES = 5e8  # up to which random inputs may swell a batch, so that it fills its lanes
 
 
 class Draws(Protocol):
@@ -80,13 +81,20 @@ class Job:
         """Batches in multiples of this leave no lane idle."""
         return 1 if self.draws else parts_of(self)[0].engine.full_batch
 
+    @functools.cached_property
+    def _bytes_of_inputs(self) -> float:
+        has_any = self.method.system(self.model).inputs.fresh
+        return 16 * sum(part.engine.driver.size for part in parts_of(self)) if has_any else 0
+
     def largest_batch(self, first: int) -> int:
         """How many replicates from `first` on may form one batch."""
         variables = len(self.method.system(self.model).variables)
         recording = _recording(self, first)
         spikes = max(256 * recording.all_spikes, recording.first_spikes)
         size = 8 * len(self.points) * (32 + variables * (1 + len(recording.sample_times)) + spikes)
-        most = max(1, int(_BATCH_BYTES / size))
+        most = max(1, int(_BATCH_BYTES / (size + self._bytes_of_inputs)))
+        if self._bytes_of_inputs and (size + self._bytes_of_inputs) * self.full_batch < _INPUT_BYTES:
+            most = max(most, self.full_batch)
         return min(most, self.recorded - first) if first < self.recorded else most
 
 
@@ -122,8 +130,9 @@ def _recording(job: Job, first: int) -> Recording:
     parts = [part for output in job.functionals for part in output._parts]
     wanted = [part._sample_times(job.numerics) for part in parts if isinstance(part, PathFunction)]
     wanted += [job.times] * (first < job.recorded)
+    all_spikes = bool(wanted) or any(part._all_spikes for part in parts)
     first_spikes = max((part._first_spikes for part in parts), default=0)
-    return Recording(np.unique(np.concatenate([[], *wanted])), bool(wanted), first_spikes)
+    return Recording(np.unique(np.concatenate([[], *wanted])), all_spikes, first_spikes)
 
 
 def run_batch(job: Job, replicates: range, signals: Signals) -> Samples:

@@ -58,6 +58,11 @@ def model_tables(model: Model) -> dict[str, Table]:
             ["channel", "part", "rates"],
             [row for label, entry in channels.items() for row in _kinetics(label, entry)],
         ),
+        "Inputs": (
+            ["name", "kind", "settings"],
+            [[k, own.pop("kind"), _settings(own)] for k, own in document.get("inputs", {}).items()],
+        ),
+        "Synapses": (["name", "settings"], [[k, _settings(own)] for k, own in document.get("synapses", {}).items()]),
         "Events": (
             ["name", "when", "set"],
             [
@@ -100,6 +105,16 @@ def _start(entry: Document) -> str:
 
 def _assignments(values: Document) -> str:
     return ", ".join(f"{label} = {value}" for label, value in values.items())
+
+
+def _settings(entry: Document) -> str:
+    """A long list or table shows only its length."""
+    return _assignments(
+        {
+            k: f"({len(own):,} items)" if isinstance(own, list | dict) and len(str(own)) > 40 else own
+            for k, own in entry.items()
+        }
+    )
 
 
 def _kinetics(channel: str, entry: Document) -> list[list[str]]:

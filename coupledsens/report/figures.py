@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from ..errors import InputError, unknown
 from ..results.record import Record
-from . import anatomy, panels, surveys
+from . import anatomy, panels, raster, surveys
 from .panels import Panel
 
 _OF_DERIVATIVES = (
@@ -25,7 +25,7 @@ _OF_DERIVATIVES = (
     panels.differences,
 )
 _OWN_KINDS: dict[str, Sequence[Callable[[Record], list[Panel]]]] = {
-    "simulate": (panels.traces, panels.phase_plane, panels.intervals, panels.levels),
+    "simulate": (raster.raster, panels.traces, panels.phase_plane, panels.intervals, panels.levels),
     "sensitivity": _OF_DERIVATIVES,
     "compare": _OF_DERIVATIVES,
     "density": (panels.density,),

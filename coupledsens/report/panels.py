@@ -265,6 +265,8 @@ def _shown_variables(result: Record) -> list[str]:
     names = [
         *section(model, "continuous"),
         *section(model, "species"),
+        *section(model, "inputs"),
+        *section(model, "synapses"),
         *(f"{label}_open" for label in section(model, "channels")),
     ]
     spiking = result.settings.get("spike_variable") or ""

@@ -8,6 +8,7 @@ from typing import ClassVar
 from ..model.system import System
 from .batch import Batch
 from .clocks import Law
+from .inputs.drive import Driver
 from .problem import Problem
 
 
@@ -32,7 +33,12 @@ class Engine(ABC):
     draws_start: ClassVar[bool] = False
     """Whether it draws the channels' initial states itself."""
 
+    takes_inputs: ClassVar[bool] = False
+    driver: Driver
+
     def __init__(self, problem: Problem) -> None:
+        if problem.system.inputs and not self.takes_inputs:
+            raise Unsuited("the model has inputs or synapses")
         self.problem = problem
 
     def place_of(self, compartment: int) -> tuple[System, str]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 
+from ..errors import InputError
 from ..model.description import Model, system_of
 from ..model.system import System
 from .algorithms import Fastest, Gillespie, RandomTimeChange
@@ -45,6 +46,8 @@ class Method:
     def engine_for(self, problem: Problem) -> tuple[Engine, dict[str, str]]:
         """The fastest engine that applies, and why each faster one does not."""
         *faster, last = self.engines
+        if problem.system.inputs and (self.levels or not last.takes_inputs):
+            raise InputError(f"the {self.name} method takes no inputs or synapses; use --method exact or stepped")
         passed_over = {}
         for kind in faster if problem.numerics.fast_paths else ():
             if kind.laws is None or problem.clocks._law in kind.laws:

@@ -64,7 +64,7 @@ class Code:
         self.breakpoints, self.margins = sharp + smooth, margins(watched, self.moves)
         approaches = [derivative_along(margin, velocity) for margin in self.margins]
         # A breakpoint that is linear in t, such as the centre of a timed peak, ends an epoch too.
-        self.edges = Timing([*watched, *assigned, *self.breakpoints], system.variables).edges
+        self.edges = Timing([*watched, *assigned, *self.breakpoints], system.variables).edges + system.inputs.edges
         self.program = Program(
             system.variables,
             len(derivatives),

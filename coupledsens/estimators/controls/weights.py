@@ -14,7 +14,7 @@ _MEMORIES = 4.0 ** -np.arange(-1, 4)  # as shares of the path's length
 
 
 def can_control(experiment: Experiment) -> bool:
-    return experiment.method.control_variates and not experiment.deterministic and not experiment.system.places
+    return experiment.method.control_variates and bool(experiment.system.reactions) and not experiment.system.places
 
 
 def time_controls(experiment: Experiment) -> ControlWeights:

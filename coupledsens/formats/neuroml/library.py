@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 from ...errors import InputError, at, unknown
-from ..text import read_text
+from ...text import read_text
 from ..xmltree import Element, parse_xml
 from .dimensions import Dimensions
 from .units import quantity

@@ -18,7 +18,8 @@ from .live import Variable
 from .mechanism import DT, UNKNOWN
 from .tree import Tree
 
-_VOLTAGES = np.linspace(-110.01, 60, 69)
+_VOLTAGES = -110.01, 60.0
+_MOST_PROBES = 12_000  # voltages times compartments, unless that leaves one with fewer than 69
 _AGREEMENT = 1e-7  # of a start with its formula
 
 
@@ -65,8 +66,10 @@ class Fields:
         values: dict[str, Any] = {"t": 0.0, DT.name: h.dt}
         values |= {label: everywhere[label][inside] for label in needed & everywhere.keys()}
         values |= {"diameter": np.array([s.diam for s in tree.segments])[inside]} if "diameter" in needed else {}
-        values |= {"V": _VOLTAGES[:, None]} if over_voltages else {}
-        shape = (len(_VOLTAGES),) * over_voltages + (int(inside.sum()),)
+        count, shape = int(inside.sum()), (int(inside.sum()),)
+        if over_voltages:  # each compartment gets its own, so that together they leave no gap
+            rows = max(69, _MOST_PROBES // count)
+            values["V"], shape = np.linspace(*_VOLTAGES, rows * count).reshape(rows, count), (rows, count)  # type: ignore[assignment]
         return tabulate(known, values, shape).reshape(-1, len(formulas))
 
     def is_fixed(self, formula: Expr, apart_from: Sequence[str] = ()) -> bool:

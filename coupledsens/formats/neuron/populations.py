@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.algebra import affine
+from ...model.channels import NEGLIGIBLE_DIP
 from ...model.evaluate import Floats
 from ...model.expression import ONE, ZERO, Expr, name, product, substitute, total
 from ...model.schema import Document
@@ -85,9 +86,9 @@ def _negated(node: Expr) -> Expr:
 def _check_rates(rates: Sequence[Expr], states: Collection[str], setting: Setting) -> None:
     if any(rate.names & {*states} for rate in rates):
         raise NoPopulation("a rate depends on a state")
-    values = setting.probe(rates, True)
-    if (values < -1e-12 * np.nanmax(abs(values), axis=0)).any():
-        raise NoPopulation("a rate is negative at some voltage, as when a steady state is above 1")
+    pairs = setting.probe(rates, True).reshape(-1, 2)  # each with its opposite; a run forgives a slight dip
+    if (pairs.min(axis=1) < -NEGLIGIBLE_DIP * abs(pairs).max(axis=1) - 1e-15).any():
+        raise NoPopulation("a rate is negative at some voltage, as beside a pole, or where a steady state is above 1")
 
 
 def _gated(equations: Equations, polynomials: dict[str, dict[Monomial, Expr]], setting: Setting) -> Populations:

@@ -10,6 +10,7 @@ from ...compiler.values import Fixed
 from ...model.evaluate import Floats, Ints
 from ..batch import Batch, Fault, fail
 from ..events import Events
+from ..inputs.drive import Drive
 from .layout import Layout, Tree
 from .noise import Noise
 
@@ -22,6 +23,9 @@ class Block(NamedTuple):
     noise: Noise
     events: Events
     nodes: Nodes
+    drive: Drive
+    due: Floats  # the time of each lane's next kick
+    owed: Floats  # to each variable, of the kicks within this stretch
     lanes: Fixed
     used: Floats  # 1 in the lanes that hold a path; the others repeat the last
     first_row: Ints  # of the batch; not in lanes
@@ -45,6 +49,11 @@ class Nodes(NamedTuple):
     right: Floats
     capacity: Floats
     source: Floats
+
+
+@inlined
+def paths_in(block: Block) -> int:
+    return min(block.lanes, len(block.batch.state) - block.first_row[0])
 
 
 @inlined

@@ -22,21 +22,23 @@ from ...model.system import System
 from ..batch import Batch, Fault, Records, fail
 from ..engine import Engine
 from ..events import events_of, reset_events
+from ..inputs.drive import Driver
 from ..observer import begin_path, end_replicate
 from ..problem import Problem
-from .block import Block, Nodes, is_stable
+from .block import Block, Nodes, is_stable, paths_in
+from .driven import after_flow, before_flow, begin_inputs
 from .grid import refined_steps
 from .jumps import jump
 from .layout import Tables
 from .noise import Noise, amount, restart, two_tails
-from .watch import LEVEL, REARM, THRESHOLD, Watch, fire_lanes, hand_over, paths_in, run_stretch
+from .watch import LEVEL, REARM, THRESHOLD, Watch, fire_lanes, hand_over, run_stretch
 
 _MOST_IN_SINGLE = 2**22  # channels; single precision counts exactly to four times this
 _MOST_IN_CACHE = 6000  # variables; a larger cell waits for memory, and is faster in fewer lanes
 
 
 class Stepped(Engine):
-    name, draws_start = "stepped", True
+    name, draws_start, takes_inputs = "stepped", True, True
     whole_numbers: ClassVar[bool] = True
 
     def __init__(self, problem: Problem) -> None:
@@ -50,6 +52,7 @@ class Stepped(Engine):
         self.lanes = 4 if not system.is_noisy and problem.paths <= 4 else 8 if size > _MOST_IN_CACHE else 16
         self.full_batch = 1 if problem.paths > 2 * self.lanes else self.lanes // math.gcd(self.lanes, problem.paths)
         self._tables = tables = Tables(problem, self.lanes)
+        self.driver = Driver(problem, tables.rows_of, tables.readers_of)
         self._precision = np.float32 if self.whole_numbers and tables.most_channels < _MOST_IN_SINGLE else np.float64
         sizes = [0.1 + 0.02 * len(s.edges) + 0.05 * (len(s.reactions) + len(s.groups)) for s in tables.schemes]
         self.iteration_cost = problem.paths * float(np.take(sizes, tables.kind_of).sum())
@@ -61,7 +64,7 @@ class Stepped(Engine):
 
     def simulate(self, batch: Batch) -> float:
         problem, tables, layout = self.problem, self._tables, self._tables.layout
-        variables, averaged = len(layout.visible), len(problem.averaged)
+        variables, averaged = len(layout.kept), len(problem.averaged)
 
         def rows(count: int, precision: type = np.float64) -> Floats:
             return lane_array((count,), self.lanes, precision)
@@ -81,6 +84,9 @@ class Stepped(Engine):
             noise=noise,
             events=events_of(problem, self.lanes),
             nodes=Nodes(tables.tree, *(rows(len(tables.tree.order)) for _ in range(6))),
+            drive=self.driver.drive(batch),
+            due=rows(1),
+            owed=rows(tables.rows * bool(problem.system.inputs.synapses)),
             lanes=Fixed(self.lanes),
             used=rows(1),
             first_row=scratch(1, np.int64),
@@ -148,6 +154,7 @@ def _begin(block: Block, watch: Watch) -> None:
         _draw_states(block, block.layout.populations[i])
     for move in range(len(block.noise.remainders)):
         block.noise.remainders[move] = 0.5
+    begin_inputs(block)
     for lane in range(paths_in(block)):
         begin_path(batch, hand_over(block, lane))
     watch.spike[LEVEL] = block.state[block.layout.visible[max(batch.spike_variable, 0)]]
@@ -189,8 +196,10 @@ def _run_epoch(block: Block, watch: Watch, epoch: int, steps: int, populations: 
     h = (ends[epoch] - start) / steps
     for step in range(steps + (steps > 0)):
         middle = start + (step + 0.5) * h if step < steps else ends[epoch]
+        before_flow(block, t, middle)
         if not run_stretch(block, watch, epoch, t, middle):
             return False
+        after_flow(block, middle)
         t = block.time[0] = middle
         for compartment in range(len(block.layout.compartments) * (step < steps)):
             if not jump(block, compartment, h, step & 1 == 1):

@@ -33,6 +33,7 @@ class Layout(NamedTuple):
     constants: Floats  # by epoch and path
     start: Floats  # by path and row; a population's rows hold its mean
     visible: Indices  # the row of each of the problem's variables
+    kept: Indices  # those, and the rest of a cell that an event may take back in time
     averaged: int  # functions of the whole state, and where their constants begin
     breakpoints: int
     first_watched_constant: int
@@ -102,7 +103,8 @@ class Tables:
             for i, suffix in (problem.system.places if problem.system.cable else {0: ""}).items()
             for column, label in enumerate(self.schemes[self.kind_of[i]].system.variables)
         }
-        watched = self._watched(rows)
+        watched, visible = self._watched(rows), np.array([rows[label] for label in problem.system.variables], np.uint32)
+        others = np.setdiff1d(np.arange(self.rows * bool(problem.system.events)), visible)
         return Layout(
             compartments=_records(
                 "row move constant kind",
@@ -120,11 +122,21 @@ class Tables:
             populations=_records("first stop", self._populations()),
             constants=np.concatenate([*constants, watched.constants(problem.parameter_sets, problem.middles)], axis=2),
             start=start,
-            visible=np.array([rows[label] for label in problem.system.variables], np.uint32),
+            visible=visible,
+            kept=np.append(visible, others).astype(np.uint32),
             averaged=watched.address_if_needed("averaged", lanes),
             breakpoints=watched.address_if_needed("breakpoints", lanes),
             first_watched_constant=width,
         )
+
+    def rows_of(self, label: str, compartments: Ints) -> Ints:
+        columns = np.array([scheme.system.variables.index(label) for scheme in self.schemes])
+        return self._first_row[compartments] + columns[self.kind_of[compartments]]
+
+    def readers_of(self, label: str) -> Ints:
+        """The compartments whose equations read the variable, and those at which outputs may."""
+        kinds = [i for i, own in enumerate(self.schemes) if any(label in rate.names for rate in own.system.rates())]
+        return np.union1d(np.flatnonzero(np.isin(self.kind_of, kinds)), [*self._problem.system.places] or [0])
 
     def _in_small_populations(self, kind: int, start: Floats) -> set[int]:
         """The columns of those channels, counted over all compartments of the kind."""

@@ -151,7 +151,9 @@ def _groups(system: System, voltage: str | None) -> list[list[str]]:
     """The first variable's group comes last, in the middle of the sweep, where it is evaluated only once."""
     of_channels = {label for channel in system.channels for label in channel.variables}
     slopes = {
-        label: slope for label, slope in system.derivatives.items() if label not in of_channels and slope is not ZERO
+        label: slope
+        for label, slope in system.derivatives.items()
+        if label not in of_channels and slope is not ZERO and label not in system.ramps
     }
     groups: list[list[str]] = []
     for label in (label for label in slopes if label != voltage):

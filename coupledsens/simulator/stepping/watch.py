@@ -19,7 +19,7 @@ from ..observer import (
     spike_level,
     take_sample,
 )
-from .block import Block, fail_in
+from .block import Block, fail_in, paths_in
 from .flow import flow
 from .noise import restart
 
@@ -27,7 +27,7 @@ from .noise import restart
 class Watch(NamedTuple):
     """In lanes."""
 
-    before: Floats  # the problem's variables at the start of the stretch
+    before: Floats  # the rows that are `kept`, at the start of the stretch
     after: Floats
     marks: Floats  # the triggers' breakpoints there
     opening: Floats  # the averaged expressions there
@@ -36,11 +36,6 @@ class Watch(NamedTuple):
 
 
 LEVEL, THRESHOLD, REARM = range(3)
-
-
-@inlined
-def paths_in(block: Block) -> int:
-    return min(block.lanes, len(block.batch.state) - block.first_row[0])
 
 
 @inlined
@@ -93,7 +88,7 @@ def _evaluate_at(block: Block, function: int, t: Lanes, out: Floats) -> None:
 @inlined
 def _keep(block: Block, copy: Floats) -> None:
     for i in range(len(copy)):
-        copy[i] = block.state[block.layout.visible[i]]
+        copy[i] = block.state[block.layout.kept[i]]
 
 
 @inlined
@@ -123,8 +118,9 @@ def _first_flip(block: Block, watch: Watch, start: Lanes, end: float) -> Lanes:
 
 @inlined
 def _go_back(block: Block, watch: Watch, share: Lanes) -> None:
-    for i in range(block.events.continuous):
-        block.state[block.layout.visible[i]] = watch.after[i] + (share - 1.0) * (watch.after[i] - watch.before[i])
+    for first, stop in ((0, block.events.continuous), (len(block.layout.visible), len(block.layout.kept))):
+        for i in range(first, stop):
+            block.state[block.layout.kept[i]] = watch.after[i] + (share - 1.0) * (watch.after[i] - watch.before[i])
 
 
 @inlined

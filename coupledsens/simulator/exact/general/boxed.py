@@ -111,6 +111,7 @@ _parts = functools.lru_cache(maxsize=16)(_Parts)
 
 class Boxed(General):
     name, laws = "boxed", (Law.ANY, Law.SPLIT)
+    takes_inputs = False
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)

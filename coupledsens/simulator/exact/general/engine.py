@@ -10,6 +10,8 @@ from __future__ import annotations
 import math
 from typing import ClassVar
 
+import numpy as np
+
 from coupledsens.compiler.kernel import Kernel, compiled, inlined
 
 from ...batch import Batch, add_change, apply_jump, carry_on, copy_row, fill
@@ -17,6 +19,7 @@ from ...clocks import run_steadily, spend, tick, wind
 from ...controls import controlled, enter_zone
 from ...engine import Engine
 from ...events import fire_events, reset_events
+from ...inputs.drive import Drive, Driver, level_at, next_kick, next_point, pass_point, slope_of
 from ...observer import (
     begin_replicate,
     end_replicate,
@@ -39,19 +42,25 @@ from .integrator import copy_stage, take_step
 
 
 class General(Engine):
-    name = "general"
+    name, takes_inputs = "general", True
     holds_propensities: ClassVar[bool] = False
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        reactions = len(problem.system.reactions)
+        system, reactions = problem.system, len(problem.system.reactions)
+        columns, suffixes = {label: i for i, label in enumerate(system.variables)}, system.places or {0: ""}
+        self.driver = Driver(
+            problem,
+            lambda label, hosts: np.array([columns[label + suffixes[i]] for i in hosts], int),
+            lambda _: np.array([*suffixes]),
+        )
         size = problem.paths * (reactions + 2 * len(problem.system.derivatives))
         size += problem.clocks.clocks(problem.paths, reactions)
         cost = 8.0 * problem.paths + 0.9 * size if problem.code.moves_between_jumps else 1.0 + 0.05 * size
         self.iteration_cost = cost + problem.paths * problem.control_cost
 
     def simulate(self, batch: Batch) -> float:
-        return _simulate(group_of(self.problem, batch, batch.paths, self.holds_propensities))
+        return _simulate(group_of(self.problem, batch, batch.paths, self.holds_propensities), self.driver.drive(batch))
 
 
 class MeanField(General):
@@ -70,14 +79,43 @@ class PiecewiseConstant(General):
 
 
 @Kernel
-def _simulate(group: Group) -> None:
+def _simulate(group: Group, drive: Drive) -> None:
     for replicate in range(group.batch.replicates):
         start(group, replicate)
         for epoch in range(len(group.batch.schedule.ends)):
-            if not advance(group, epoch, group.batch.schedule.ends[epoch]):
-                return
+            while True:
+                end = group.batch.schedule.ends[epoch]
+                if not advance(group, epoch, min(_apply_inputs(group, drive), end)):
+                    return
+                if group.now[0].t >= end:
+                    break
         if not end_replicate(group.batch, replicate):
             return
+
+
+@compiled
+def _apply_inputs(group: Group, drive: Drive) -> float:
+    """Whatever is due by now. Returns the time of the next point or kick, at which the integration must stop."""
+    batch, now, upcoming = group.batch, group.now[0], math.inf
+    for path in range(group.moving):
+        row = now.row + path
+        before = spike_level(batch, row)
+        for signal in range(len(drive.signals)):
+            while next_point(drive, row, signal) <= now.t:
+                pass_point(drive, row, signal)
+            for i in range(drive.signals[signal].first_target, drive.signals[signal].stop_target):
+                batch.state[row, drive.targets[i]] = level_at(drive, row, signal, now.t)
+                if drive.signals[signal].is_linear:
+                    batch.state[row, drive.targets[i] + 1] = slope_of(drive, row, signal)
+            upcoming = min(upcoming, next_point(drive, row, signal))
+        while next_kick(drive, row) <= now.t:
+            kick = drive.kicks[drive.queues[row].next]
+            batch.state[row, kick.target] = kick.scale * batch.state[row, kick.target] + kick.amount
+            drive.queues[row].next += 1
+        if len(drive.signals) + len(drive.kicks) and batch.spike_variable >= 0:
+            follow_jump(batch, row, now.t, before)
+        upcoming = min(upcoming, next_kick(drive, row))
+    return upcoming
 
 
 @compiled

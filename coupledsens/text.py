@@ -1,4 +1,4 @@
-"""The one place where a model file's bytes become text."""
+"""The one place where a file's bytes become text."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import codecs
 import re
 from pathlib import Path
 
-from ..errors import InputError
+from .errors import InputError
 
 MAX_BYTES = 50_000_000
 
