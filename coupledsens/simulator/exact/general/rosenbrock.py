@@ -105,6 +105,7 @@ def _find_jacobian(group: Group, h: float) -> None:
     """By differences, each taken the way that the path is going, lest it cross a bound behind it."""
     now, size, jacobian = group.now[0], group.flow.shape[2], group.stiff.jacobian
     _set_trial(group, 0)
+    evaluate_stage(group, 0, now.t)  # a slope from the last step differs by rounding, which a tiny nudge would blow up
     copy_row(group.flow[0, 0], group.stiff.slope)
     for j in range(group.continuous + 1):
         if j < group.continuous:
