@@ -85,7 +85,7 @@ def test_a_fractional_gate_of_equal_parts_is_one_gate(tmp_path):
         ("<explicitInput", '<projection id="p"/><explicitInput', "<projection> 'p'.*synapses"),
         ("<specificCap", '<channelDensityNonUniform id="x"/><specificCap', "channelDensityNonUniform"),
         ('size="1"', 'size="2"', "exactly one cell"),
-        ("pulseGenerator", "poissonFiringSynapse", "poissonFiringSynapse"),
+        ("pulseGenerator", "pulseGeneratorDL", "pulseGeneratorDL"),
         ('erev="50mV"', 'erev="50ms"', "erev.*should be a voltage"),
         ('erev="50mV"', 'erev="50"', "erev.*should be a voltage"),
         ('"HHSigmoidRate"', '"Sigmoid"', "'Sigmoid' is unknown"),

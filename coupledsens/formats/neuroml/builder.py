@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 from ...model.expression import ONE, ZERO, Expr, apply, name, number
 from ...model.parser import parse
@@ -21,11 +21,19 @@ class Builder(Draft):
         super().__init__()
         self.library = library
 
-    def parameter(self, wanted: str, element: Element, attribute: str, dimension: str) -> Expr:
+    def parameter(self, wanted: str, element: Element, attribute: str, dimension: str, shown: str = "") -> Expr:
         """A model parameter in a familiar unit; the expression is in the coherent system."""
-        shown = SHOWN.get(dimension, "")
+        shown = shown or SHOWN.get(dimension, "")
         value = self.library.quantity(element, attribute, dimension, shown)
         return self.plain_parameter(wanted, value, pretty(shown)) * number(float(unit(shown).size))
+
+    def fresh_stem(self, wanted: str, endings: Sequence[str]) -> str:
+        """A name that is free with each of the endings, and takes them all."""
+        label = self.fresh(wanted)
+        while any(label + ending in self._taken for ending in endings):
+            label = self.fresh(label)
+        self._taken.update(label + ending for ending in endings)
+        return label
 
     def temperature(self, kelvin: float | None) -> Expr:
         """In kelvin. The parameter, in degrees Celsius, is made when it is first needed."""

@@ -23,6 +23,7 @@ from .library import DESCRIPTIVE, Library, kind_of, refuse_others
 from .morphology import Shape
 from .network import Setup
 from .segments import Segments
+from .synapses import Synapses
 from .units import pretty
 
 _DEFAULT_PICOSIEMENS, _MOST_PICOSIEMENS = 10.0, 500.0
@@ -147,6 +148,10 @@ class _Cell:
         )
         currents = [current for same in by_ion.values() for current in same]
         currents += [builder.expression(builder.fresh("I_input"), injected / self.area)] * bool(sources)
+        synapses = Synapses(builder, shape, self.context, self.voltage)
+        if self.setup.contacts:
+            synaptic = synapses.current(self.setup.contacts) / self.area
+            currents.append(builder.expression(builder.fresh("I_synapses"), synaptic))
         builder.variable("V", start, total(currents + [name(AXIAL)] * shape.is_tree) / capacitance)
         parameters = builder.sections["parameters"]
         ends = [
@@ -161,9 +166,12 @@ class _Cell:
             "description": f"A NeuroML cell of {size}",
             "time_unit": "ms",
             "morphology": shape.is_tree and self._morphology(),
+            "inputs": synapses.trains.inputs,
+            "synapses": synapses.entries,
             "spikes": self._spikes(start),
             "defaults": {
-                "t_end": self.setup.duration or (1.2 * max(ends, default=0) or 1000),
+                "t_end": self.setup.duration
+                or max(1.2 * max(ends, default=0) or 1000, 1.2 * synapses.trains.last_listed),
                 "outputs": ["firing_rate"],
                 "replicates": 20,
             },

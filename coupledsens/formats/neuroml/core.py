@@ -84,6 +84,10 @@ FORMULAS: dict[str, Definition] = {
         {"beta": "per_time", "phi": "rho_factor"},
         "1e-9 * phi * iCa / surfaceArea - beta * (concentration - restingConc)",
     ),
+    "voltageConcDepBlockMechanism": Definition(
+        {"blockConcentration": "concentration", "scalingConc": "concentration", "scalingVolt": "voltage"},
+        {"blockFactor": "1 / (1 + blockConcentration / scalingConc * exp(-v / scalingVolt))"},
+    ),
     "pulseGenerator": Definition({"amplitude": "current"} | _WINDOW, {"i": f"amplitude * {_ON}"}),
     "sineGenerator": Definition(
         {"amplitude": "current", "period": "time", "phase": "none"} | _WINDOW,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import defaultdict
 from pathlib import Path
 
 from ...errors import InputError, at, unknown
@@ -33,6 +34,10 @@ class Library:
         self.elements: list[Element] = []
         self._seen = {path.resolve()}
         self._add(self.root, path, depth=0)
+        self._named: dict[tuple[bool, str], list[Element]] = defaultdict(list)
+        for element in self.elements:
+            is_type = element.tag == "ComponentType"
+            self._named[is_type, element.get("name" if is_type else "id", "#")].append(element)
         self.dimensions = Dimensions(self.elements)
 
     def _add(self, root: Element, path: Path, depth: int) -> None:
@@ -57,14 +62,14 @@ class Library:
                 content = parse_xml(read_text(included), included.name)
             self._add(content, included, depth + 1)
 
-    def _find(self, key: str, label: str, types: bool) -> Element | None:
-        found = [e for e in self.elements if e.get(key) == label and (e.tag == "ComponentType") == types]
-        if any(_content(other) != _content(found[0]) for other in found):
+    def find(self, label: str, types: bool = False) -> Element | None:
+        found = self._named.get((types, label), [])
+        if any(_content(other) != _content(found[0]) for other in found[1:]):
             raise InputError(f"{label!r} is defined twice: {found[0]} and {found[-1]}")
         return found[0] if found else None
 
     def component(self, referrer: Element, attribute: str) -> Element:
-        found = self._find("id", referrer[attribute], types=False)
+        found = self.find(referrer[attribute])
         if found is None:
             raise InputError(
                 f"{referrer}: "
@@ -77,8 +82,22 @@ class Library:
         with at(f"{element}: {key}"):
             return quantity(text, dimension, in_unit, self.dimensions.units)
 
+    def bounded(self, element: Element, key: str, dimension: str, may_be_zero: bool = True) -> float:
+        value = self.quantity(element, key, dimension)
+        if value < 0 or not (value or may_be_zero):
+            raise InputError(
+                f"{element}: {key} must be {'0 or more' if may_be_zero else 'above 0'}, not {element[key]}"
+            )
+        return value
+
     def custom_type(self, label: str) -> Element | None:
-        return self._find("name", label, types=True)
+        return self.find(label, types=True)
+
+    def standard_kind(self, element: Element) -> str:
+        """For what is known by its type's name alone, which a file's own definition would belie."""
+        if custom := self.custom_type(kind_of(element)):
+            raise InputError(f"{element}: its type is the file's own, {custom}, and cannot be simulated")
+        return kind_of(element)
 
 
 def refuse_others(parent: Element, *known: str) -> None:

@@ -72,6 +72,13 @@ class Shape:
         self.sites[label] = self._place(segment, fraction)
         return name(label)
 
+    def position(self, segment: str | None, fraction: float, referrer: Element) -> Document | None:
+        """As a site without a name; None in one compartment."""
+        segment = self.segments.known(segment or self.first, referrer)
+        if not 0 <= fraction <= 1:
+            raise InputError(f"{referrer}: the fraction along a segment must be from 0 to 1, not {fraction:g}")
+        return self._place(segment, fraction) if self.is_tree else None
+
     def region(self, label: str, members: frozenset[str]) -> Expr:
         if not members or len(members) == len(self._cable_of):
             return ONE if members else ZERO

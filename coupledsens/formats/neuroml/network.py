@@ -3,25 +3,20 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from ...errors import InputError, at, unknown
 from ...model.schema import as_number
 from ..xmltree import Element
 from .library import Library, kind_of, refuse_others
+from .sources import SYNAPTIC_INPUTS, Contact, is_source
 from .units import quantity
 
 _CELLS = ("cell", "cell2CaPools")
 _NETWORKS = ("network", "networkWithTemperature")
-_SYNAPTIC = (
-    "projection",
-    "electricalProjection",
-    "continuousProjection",
-    "synapticConnection",
-    "synapticConnectionWD",
-    "explicitConnection",
-)
+_CHEMICAL = ("projection", "synapticConnection", "synapticConnectionWD")
+_SYNAPTIC = (*_CHEMICAL, "electricalProjection", "continuousProjection", "explicitConnection")
 
 
 class Input(NamedTuple):
@@ -38,6 +33,7 @@ class Setup(NamedTuple):
     duration: float | None
     recorded: tuple[str, ...] = ()  # the segments whose variables the simulation writes
     notes: tuple[str, ...] = ()  # on what is left out
+    contacts: Sequence[Contact] = ()
 
 
 class _Population(NamedTuple):
@@ -59,7 +55,8 @@ def find_setup(library: Library, wanted: str | None = None) -> Setup:
         return Setup(_lone_channel(library), [], None, None)
     networks = [element for element in found if kind_of(element) in _NETWORKS]
     populations = [own for network in networks for own in _populations(network, len(networks) > 1)]
-    chosen, paths = _choose(populations, wanted), []
+    populations = [own for own in populations if not _only_emits(library, own)]
+    chosen, paths = _choose(library, populations, wanted), []
     if simulation:
         paths = [column["quantity"] for file in simulation.all("OutputFile") for column in file.all("OutputColumn")]
     if chosen:
@@ -127,7 +124,21 @@ def _populations(network: Element, qualified: bool = False) -> list[_Population]
     return [population for population in found if population.members]
 
 
-def _choose(populations: list[_Population], wanted: str | None) -> tuple[_Population, int] | None:
+def _only_emits(library: Library, population: _Population) -> bool:
+    return is_source(library, library.find(population.element["component"]))
+
+
+def _links(library: Library, network: Element) -> tuple[list[Element], list[Element]]:
+    """The projections and connections from sources of spikes, and the others."""
+    sources = {own.element["id"] for own in _populations(network) if _only_emits(library, own)}
+    driven, others = list[Element](), list[Element]()
+    for link in network.all(*_SYNAPTIC):
+        origin = (_member(link.get("from")) or [link.get("presynapticPopulation")])[0]
+        (driven if link.tag in _CHEMICAL and origin in sources else others).append(link)
+    return driven, others
+
+
+def _choose(library: Library, populations: list[_Population], wanted: str | None) -> tuple[_Population, int] | None:
     if wanted is not None and (member := re.fullmatch(r"(.+)\[([0-9]{1,15})\]", wanted)):
         index = int(member[2])
         return next(((own, index) for own in populations if own.label == member[1] and index in own.members), None)
@@ -135,7 +146,8 @@ def _choose(populations: list[_Population], wanted: str | None) -> tuple[_Popula
     found = found or [own for own in populations if own.element["component"] == wanted]
     if sum(len(own.members) for own in found) > 1:
         what = "the file holds" if wanted is None else f"{wanted!r} stands for"
-        joined = ", and its synapses cannot be simulated" * any(own.network.all(*_SYNAPTIC) for own in found)
+        is_joined = any(_links(library, network)[1] for network in {own.network for own in found})
+        joined = ", and the synapses between them cannot be simulated" * is_joined
         raise InputError(_listing(f"{what} several cells{joined}; pick exactly one cell with --cell: ", found))
     return (found[0], found[0].members[0]) if found else None
 
@@ -166,28 +178,80 @@ def _kelvin(network: Element) -> float | None:
 
 def _of_member(library: Library, population: _Population, index: int, alone: bool) -> Setup:
     network, label = population.network, population.element["id"]
-    for element in network.all(*_SYNAPTIC) if alone else ():
-        raise InputError(f"{element}: synapses cannot be simulated; --cell {label} loads the cell without them")
+    driven, others = _links(library, network)
+    for element in others if alone else ():
+        raise InputError(
+            f"{element}: only chemical synapses from sources of spikes can be simulated; "
+            f"--cell {label} loads the cell without the others"
+        )
     refuse_others(network, "population", "populationList", "explicitInput", "inputList", "space", "region", *_SYNAPTIC)
     inputs = [(entry, entry, "input") for entry in network.all("explicitInput")]
     for listing in network.all("inputList"):
         refuse_others(listing, "input", "inputW")
         inputs += [(entry, listing, "component") for entry in listing.all("input", "inputW")]
-    weighted, members = [], {own.element["id"]: own.members for own in _populations(network)}
-    for entry, referrer, key in inputs:
+    weighted, populations = [], {own.element["id"]: own for own in _populations(network)}
+    members = {
+        key: own.members if isinstance(own.members, range) else {*own.members} for key, own in populations.items()
+    }
+    contacts = [own for link in driven for own in _contacts(library, link, populations, members, (label, index))]
+    for serial, (entry, referrer, key) in enumerate(inputs):
         target = _member(entry["target"])
         if target is None or target[1] not in members.get(target[0], ()):
             raise InputError(f"{entry}: its target, {entry['target']!r}, is not the network's cell")
         if target == (label, index):
-            with at(str(entry)):
-                weight, fraction = (
-                    quantity(entry.get(key, usual), "none")
-                    for key, usual in (("weight", "1"), ("fractionAlong", "0.5"))
-                )
-            weighted.append(Input(library.component(referrer, key), weight, entry.get("segmentId") or None, fraction))
-    lost = [link for link in network.all(*_SYNAPTIC) if _reaches(link, label, index)]
+            weight, fraction = _numbers(entry, weight="1", fractionAlong="0.5")
+            source, segment = library.component(referrer, key), entry.get("segmentId") or None
+            if kind_of(source) in SYNAPTIC_INPUTS:
+                synapse = _synapse_of(library, source)
+                contacts.append(Contact(synapse, source, source, serial, weight, 0.0, segment, fraction, entry))
+            else:
+                weighted.append(Input(source, weight, segment, fraction))
+    lost = [link for link in others if _reaches(link, label, index)]
     note = f"{label}[{index}] is simulated alone, without the synapses of " + ", ".join(map(str, lost[:3]))
     notes = (note + f" and {len(lost) - 3} more" * (len(lost) > 3),) if lost else ()
-    return Setup(
-        _cell(library.component(population.element, "component")), weighted, _kelvin(network), None, notes=notes
-    )
+    cell = _cell(library.component(population.element, "component"))
+    return Setup(cell, weighted, _kelvin(network), None, notes=notes, contacts=contacts)
+
+
+def _numbers(element: Element, **usual: str) -> list[float]:
+    with at(str(element)):
+        return [quantity(element.get(key, text), "none") for key, text in usual.items()]
+
+
+def _synapse_of(library: Library, source: Element) -> Element:
+    """Its events go to its `spikeTarget`, and its current comes from its `synapse`."""
+    if source.get("spikeTarget", source["synapse"]).removeprefix("./") not in (source["synapse"], "synapse"):
+        raise InputError(f"{source}: its spikeTarget must be its own synapse, './{source['synapse']}'")
+    return library.component(source, "synapse")
+
+
+def _contacts(
+    library: Library,
+    link: Element,
+    populations: Mapping[str, _Population],
+    members: Mapping[str, Container[int]],
+    cell: tuple[str, int],
+) -> Iterator[Contact]:
+    """Those of a projection or a connection from sources of spikes that end on the cell."""
+
+    def end(connection: Element, key: str, declared: str) -> tuple[str, int]:
+        found = _member(connection[key])
+        if found is None or found[1] not in members.get(found[0], ()) or link.get(declared, found[0]) != found[0]:
+            where = f"the population {link[declared]!r}" if link.get(declared) else "a population"
+            raise InputError(f"{connection}: its {key}, {connection[key]!r}, is not a member of {where}")
+        if connection[key].strip("./").count("/") > 2:
+            raise InputError(f"{connection}: its {key}, {connection[key]!r}, must name a whole cell")
+        return found
+
+    is_projection = link.tag == "projection"
+    refuse_others(link, *("connection", "connectionWD") * is_projection)
+    pre, post = ("preCellId", "postCellId") if is_projection else ("from", "to")
+    for own in link.all("connection", "connectionWD") if is_projection else [link]:
+        if end(own, post, "postsynapticPopulation") == cell:
+            origin, member = end(own, pre, "presynapticPopulation")
+            group, (weight, fraction) = populations[origin].element, _numbers(own, weight="1", postFractionAlong="0.5")
+            synapse, source = library.component(link, "synapse"), library.component(group, "component")
+            delay = library.bounded(own, "delay", "time") if own.get("delay") else 0.0
+            yield Contact(
+                synapse, source, group, member, weight, delay, own.get("postSegmentId") or None, fraction, own
+            )
