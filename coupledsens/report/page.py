@@ -64,6 +64,7 @@ _SECTIONS = {
         "The replicates' difference quotients",
         "A narrow peak at 0 with rare, far values calls for a wider step.",
     ),
+    "raster": ("Spikes", "Each row is a trial, and each tick a spike."),
     "traces": ("Paths", ""),
     "phase_plane": ("Phase plane", ""),
     "intervals": ("Interspike intervals", ""),
