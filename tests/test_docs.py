@@ -1,10 +1,11 @@
+import math
 import re
 import runpy
 import tomllib
 from pathlib import Path
 
 import coupledsens as cs
-from studies.tutorials import PAGES, run
+from studies.tutorials import run
 from tests.helpers import assert_estimates, assert_near, quietly
 
 ROOT = Path(__file__).parents[1]
@@ -12,6 +13,10 @@ ROOT = Path(__file__).parents[1]
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(encoding="utf-8"), re.DOTALL)
+
+
+def pictures(page):
+    return set(re.findall(r"images/(\S+\.png)", (ROOT / "docs" / page).read_text(encoding="utf-8")))
 
 
 def test_the_extensions_work_as_shown():
@@ -39,8 +44,31 @@ def test_the_tutorials_reach_the_known_answers(tmp_path):
     ranking = run("networks.md", tmp_path)[1]["ranking"].table.set_index(["output", "parameter"])
     fano = ranking.loc["fano(final(P))", "translation"]
     assert_near(fano.estimate, 1 / 1.25, fano.std_error)
-    pictures = {name for page in PAGES for name in re.findall(r"images/(\S+\.png)", (ROOT / "docs" / page).read_text())}
-    assert pictures == {path.name for path in tmp_path.glob("*.png")}
+    assert pictures("tutorial.md") | pictures("networks.md") == {path.name for path in tmp_path.glob("*.png")}
+
+
+@quietly
+def test_a_frozen_fluctuating_current_makes_spikes_reliable(tmp_path):
+    def lead(first, second, column):
+        """In standard errors. Their sum bounds that of the difference, however the runs are correlated."""
+        return (first[column] - second[column]) / (first.std_error + second.std_error)
+
+    names = run("reliability.md", tmp_path)[1]
+    steady, frozen, fresh = (names["trials"][name].table.iloc[0] for name in ("steady", "frozen", "fresh"))
+    assert lead(frozen, steady, "mean") > 10 and lead(frozen, fresh, "mean") > 10
+    table = names["ranking"].table.set_index("parameter")
+    assert table.effect_low["sigma"] > table.effect_high["N_K"]
+    assert table.effect_low["N_K"] > table.effect_high["N_Na"] > 0 > table.effect_high["tau"]
+    assert pictures("reliability.md") == {path.name for path in tmp_path.glob("*.png")}
+    names["trials"]["frozen"].to_html(tmp_path / "report.html")
+    assert "each tick a spike" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_the_example_of_inputs_builds_up_its_conductance():
+    model = cs.Model(**tomllib.loads(blocks("inputs.md", "toml")[0]))
+    assert_estimates(cs.simulate(model, burn_in=30, replicates=200, seed=1), 0.04)
+    built_up = 1 - 2 / 200 * (1 - math.exp(-200 / 2))
+    assert_estimates(cs.simulate(model, replicates=200, seed=2), 0.04 * built_up)
 
 
 @quietly
