@@ -77,6 +77,12 @@ def axon_initial_segment(h):
     ).soma
 
 
+def coincidence_detector(h):
+    script = Path("MSO_Zhouetal_2005.hoc").read_bytes()
+    Path("unasked.hoc").write_bytes(re.sub(rb"xred\([^)]*\)", b"1", script))  # it asks for a seed
+    return opened(h, "nrngui.hoc", "unasked.hoc").maincell.axon
+
+
 EARLIER = {"48332": purkinje, "123623": bursting, "2488": layer_3_pyramid, "139653": layer_5_pyramid}
 WORKED_ON = {
     "55035": lambda h: opened(h, "mosinit.hoc").soma[0],
@@ -101,5 +107,19 @@ CHOSEN_UNSEEN = {
     "37857": lambda h: stimulated(h, opened(h, "mosinit.hoc", then=["set_Type1c()", "tstop = 150"]).a, 0.05, 5, 100),
     "101629": lambda h: opened(h, "mosinit.hoc", then=["proc run() {}", "fig9b()"]).soma[0],
 }
-GROUPS = {"Read since 0.2.0": EARLIER, "Used in building the import": WORKED_ON, "Chosen unseen": CHOSEN_UNSEEN}
+WITH_INPUTS = {
+    "144541": lambda h: opened(h, "mosinit.hoc", then=["for z = 0, 49 { nc[z].weight = 0.35e-3 }"]).soma[0],
+    "19746": lambda h: opened(h, "nrngui.hoc", "mosinit.hoc").cas(),
+    "53869": coincidence_detector,
+    "124043": lambda h: opened(h, "mosinit.hoc", then=["gmaxS = 1", "gmaxE = 0.5", "gmaxI = 1", "c_gmax()"]).cas(),
+    "116835": lambda h: opened(h, "mosinit.hoc", then=["HomogeneousMf()", "NumSin = 3", "UpDateMossyO()"]).cas(),
+    "3454": lambda h: opened(h, "mosinit.hoc").cas(),
+    "118631": lambda h: opened(h, "mosinit.hoc").soma,
+}
+GROUPS = {
+    "With synapses or noise": WITH_INPUTS,
+    "Read since 0.2.0": EARLIER,
+    "Used in building the import": WORKED_ON,
+    "Chosen unseen": CHOSEN_UNSEEN,
+}
 CELLS = {entry: build for group in GROUPS.values() for entry, build in group.items()}

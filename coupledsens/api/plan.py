@@ -144,6 +144,9 @@ def _experiment(model: Model, outputs: Any, seed: int, named: Any, options: Opti
     method = method.on_cable if section(model, "morphology") and method.on_cable else method
     numerics = numerics_of(model, method, options)
     experiment = Experiment(model, functionals_of(model, outputs, method, numerics), method, numerics, seed)
+    for label, entry in section(model, "inputs").items():
+        if numerics.t_end > entry.get("until", math.inf) * (1 + 1e-12):
+            raise InputError(f"the input {label} is known only until {entry['until']:g}, so --t-end cannot be later")
     try:
         initial_law(experiment.system, model.parameters)
     except InputError as error:

@@ -29,6 +29,8 @@ _TIME_STEP = 0.005  # ms
 _SLACK = 0.1  # ms by which two traces may be out of step
 _SWING, _RESOLUTION = 0.01, 0.01  # of the trace's range, and in mV
 _MOST_SHOWN = 12
+_TIMED = {"expressions", "continuous", "channels", "synapses"}  # the sections whose formulas may read the time
+_NAMES = ("states", "conducting", "from", "to", "sites", "connections")
 
 
 class _Gap(NamedTuple):
@@ -45,15 +47,19 @@ def verify(model: Model, evidence: Evidence) -> tuple[list[str], str]:
         "starting states": [*cell.starts()],
         f"currents and rates of change at {len(evidence.times)} voltages": [*cell.equations()],
     }
-    run = _run(model, evidence.run)
-    mismatches = [gap.mismatch for gap in (*(gap for own in parts.values() for gap in own), run) if gap.mismatch]
+    run = evidence.run
+    runs = [] if isinstance(run, str) else _run(model, evidence, run)
+    mismatches = [gap.mismatch for own in (*parts.values(), runs) for gap in own if gap.mismatch]
     if len(mismatches) > _MOST_SHOWN:
         mismatches[_MOST_SHOWN:] = [f"and {len(mismatches) - _MOST_SHOWN} more"]
     sizes = [f"{what} to {max(1e-9, *(gap.size for gap in own)):.0e}" for what, own in parts.items() if own]
-    shift, length = evidence.run.shift, evidence.run.times[-1]
-    return mismatches, (
-        f"checked against NEURON: {', '.join(sizes).replace('e-0', 'e-')}; and the voltage from {shift:g} to "
-        f"{shift + length:.0f} ms to {run.size:.1g} mV and {_SLACK:g} ms"
+    summary = f"checked against NEURON: {', '.join(sizes).replace('e-0', 'e-')}"
+    if isinstance(run, str):
+        return mismatches, f"{summary}; but not in a run, as {run}"
+    closeness = f"{float(f'{max(gap.size for gap in runs):.1g}'):g} mV and {_SLACK:g} ms"
+    return (
+        mismatches,
+        f"{summary}; and the voltage from {run.shift:.4g} to {run.shift + run.times[-1]:.0f} ms to {closeness}",
     )
 
 
@@ -61,6 +67,9 @@ class _Comparison:
     """Arrays are in the order of the evidence."""
 
     def __init__(self, model: Model, evidence: Evidence) -> None:
+        if evidence.silenced:
+            document = model.to_dict()
+            model = Model(**document | {"expressions": document["expressions"] | dict.fromkeys(evidence.silenced, 0)})
         system = system_of(model, mean_field=True)
         self._model, self._evidence, self._cable = model, evidence, system.cable
         self._system = system.cable.anywhere if system.cable else system
@@ -133,6 +142,7 @@ class _Comparison:
     def equations(self) -> Iterator[_Gap]:
         evidence, system = self._evidence, self._system
         values = self._values | {"t": evidence.times[:, None], "V": evidence.voltages}
+        values |= {label: own[:, None] for label, own in evidence.played.items()}
         values |= {
             label: np.nan_to_num(own.values) * self._counts[own.channel] for label, own in evidence.states.items()
         }
@@ -154,13 +164,29 @@ class _Comparison:
 def _later(entry: Any, shift: float) -> Any:
     """With the clock set forward in each formula."""
     if isinstance(entry, dict):
-        return {
-            key: own if key in ("states", "conducting", "from", "to") else _later(own, shift)
-            for key, own in entry.items()
-        }
+        return {key: own if key in _NAMES else _later(own, shift) for key, own in entry.items()}
     if isinstance(entry, list):
         return [_later(own, shift) for own in entry]
     return re.sub(r"\bt\b", f"(t + {shift!r})", entry) if isinstance(entry, str) else entry
+
+
+def _as_in_the_run(model: Model, evidence: Evidence, run: Run) -> Model:
+    """Without noise, with NEURON's random events, and with time 0 where the run begins."""
+    document, shift = model.to_dict(), run.shift
+    document |= {key: _later(document[key], shift) for key in _TIMED & document.keys() if shift}
+    document["channels"] = {label: own | {"stochastic": False} for label, own in document["channels"].items()}
+    if "clock" in document["continuous"]:
+        document["continuous"]["clock"]["initial"] = shift
+    for label, given in document.get("inputs", {}).items():
+        entry = document["inputs"][label] = {k: own for k, own in run.replays.get(label, given).items() if k != "until"}
+        entry |= {"times": np.array(entry["times"]) - shift} if "times" in entry else {}
+        entry |= {"trains": [np.array(own) - shift for own in entry["trains"]]} if "trains" in entry else {}
+        entry |= {"start": f"{entry['start']} - {shift!r}"} if "start" in entry else {}
+    for event in (own for entry in document.get("synapses", {}).values() for own in entry.get("first_events", [])):
+        event["delay"] = f"{event['delay']} - {shift!r}"
+    if "morphology" in document:
+        document["morphology"]["sites"] |= {f"checked{index}": evidence.places[index] for index in run.places}
+    return Model(**document)
 
 
 def _apart(trace: Floats, other: Floats, reach: int) -> Floats:
@@ -169,17 +195,12 @@ def _apart(trace: Floats, other: Floats, reach: int) -> Floats:
     return np.maximum(low - trace, trace - high).clip(0)
 
 
-def _run(model: Model, run: Run) -> _Gap:
+def _run(model: Model, evidence: Evidence, run: Run) -> list[_Gap]:
     """NEURON's error goes as its step, so the gap between its two traces shows how far to trust the finer."""
-    document = model.to_dict()
-    document |= {
-        key: _later(document[key], run.shift) for key in ("expressions", "continuous", "channels") if run.shift
-    }
-    document["channels"] = {label: own | {"stochastic": False} for label, own in document["channels"].items()}
     try:
         with warnings.catch_warnings(action="ignore", category=DiagnosticWarning):
-            result = simulate(
-                Model(**document),
+            paths = simulate(
+                own := _as_in_the_run(model, evidence, run),
                 "final(V)",
                 times=run.times,
                 t_end=run.times[-1],
@@ -187,16 +208,17 @@ def _run(model: Model, run: Run) -> _Gap:
                 time_step=_TIME_STEP,
                 jobs=1,
                 progress=False,
-            )
-        ours = result.trajectories["V"].to_numpy()
+            ).trajectories
     except CoupledsensError as error:
-        return _Gap(np.inf, f"a short run fails here: {error}")
-    reach = round(_SLACK / run.times[1])
-    errors = np.maximum(_apart(ours, run.fine, reach), _apart(run.fine, ours, reach))
-    drift = ndimage.maximum_filter1d(_apart(run.coarse, run.fine, reach // 3), 20 * reach + 1)
-    allowed = _RESOLUTION + _SWING * np.ptp(run.fine) + 3 * np.maximum.accumulate(drift)
-    if (errors <= allowed).all():
-        return _Gap(float(max(errors.max(), 1e-3)), "")
-    worst = int(np.nan_to_num(errors - allowed, nan=np.inf).argmax())
-    values = f"{ours[worst]:.4g} mV here, and {run.fine[worst]:.4g} in NEURON"
-    return _Gap(float(errors[worst]), f"the voltage at {run.shift + run.times[worst]:.4g} ms is {values}")
+        return [_Gap(np.inf, f"a short run fails here: {error}")]
+    system, reach, gaps = system_of(own), round(_SLACK / run.times[1]), []
+    for (index, place), coarse, fine in zip(run.places.items(), run.coarse, run.fine, strict=True):
+        ours = paths[system.resolve(f"V@checked{index}").name if system.cable else "V"].to_numpy()
+        errors = np.maximum(_apart(ours, fine, reach), _apart(fine, ours, reach))
+        drift = ndimage.maximum_filter1d(_apart(coarse, fine, reach // 3), 20 * reach + 1)
+        allowed = _RESOLUTION + _SWING * np.ptp(fine) + 3 * np.maximum.accumulate(drift)
+        worst = int(np.nan_to_num(errors - allowed, nan=np.inf).argmax())
+        values = f"{ours[worst]:.4g} mV here, and {fine[worst]:.4g} in NEURON"
+        words = f"the voltage{place} at {run.shift + run.times[worst]:.4g} ms is {values}"
+        gaps.append(_Gap(float(max(errors.max(), 1e-3)), words * (not (errors <= allowed).all())))
+    return gaps

@@ -61,7 +61,7 @@ def _spike_detection(measurement: Measurement, output: int) -> Iterator[Finding]
         yield Finding(
             "not re-armed",
             f"{numerics.spike_variable} rises through {threshold:g} again without having fallen below "
-            f"the re-arm level, {rearm:g}, so most paths count at most one spike; raise --spike-rearm",
+            f"the re-arm level, {rearm:g}, so most paths leave such rises uncounted; raise --spike-rearm",
         )
 
 

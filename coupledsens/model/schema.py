@@ -187,7 +187,7 @@ def _input(value: Any, place: str) -> Document:
             column = column if column is None or isinstance(column, str) else as_whole(column)
             entry |= read_input(Path(str(path)).expanduser(), kind == "waveform", "interval" in entry, column)
     fields, required = _INPUTS[kind]
-    entry = _table({"kind": _TEXT} | fields, *required)(entry, place)
+    entry = _table({"kind": _TEXT, "until": _NUMBER} | fields, *required)(entry, place)
     if kind == "waveform":
         _exactly_one(entry, place, "times", "interval")
         if not 0 < len(entry["values"]) == len(entry.get("times", entry["values"])):

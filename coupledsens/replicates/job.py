@@ -183,11 +183,15 @@ def _summarise(job: Job, problem: Problem, batch: Batch, path: int) -> dict[str,
     arrays |= {"jumps": tally["jumps"], "controls": batch.martingales.sums[rows].astype(np.float32)}
     early, late = batch.observed.integrals[rows, EARLY], batch.observed.integrals[rows, LATE]
     if batch.spike_variable >= 0:
+        is_smooth = not problem.system.is_noisy or (
+            problem.numerics.time_step is not None and not problem.system.inputs
+        )
         early = np.column_stack([early, tally["early_spikes"]])
         late = np.column_stack([late, tally["spikes"] - tally["early_spikes"]])
         arrays |= {
             "spikes": tally["spikes"].astype(np.uint32),
-            "stuck": (tally["unarmed_rises"] > 0) & (tally["spikes"] <= 1) & (tally["armed"] == 0),
+            "stuck": (tally["unarmed_rises"] > 0) & (tally["spikes"] <= 1) & (tally["armed"] == 0)
+            | (4 * tally["unarmed_rises"] > tally["spikes"]) & is_smooth,
             "first_ever": (tally["spikes"] > 0) & np.isnan(tally["spanning_isi"]),
         }
     arrays["early"] = (early / EARLY_SHARE).astype(np.float32)

@@ -11,6 +11,7 @@ import numpy as np
 from ..compiler.program import Program, by_epoch
 from ..errors import InputError
 from ..model.breakpoints import breakpoints, margins, widen_equalities
+from ..model.cable import AXIAL
 from ..model.calculus import derivative_along
 from ..model.evaluate import Floats, Ints, tabulate
 from ..model.expression import ONE, ZERO, Expr, name
@@ -83,6 +84,12 @@ class Code:
 _code = functools.lru_cache(maxsize=64)(Code)
 
 
+@functools.lru_cache(maxsize=1024)
+def _timing(kind: System) -> tuple[list[Expr], list[Expr]]:
+    changing = (*kind.variables, AXIAL)
+    return Timing(kind.rates(), changing).edges, time_switches(kind.rates(), changing)
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     system: System
@@ -125,11 +132,31 @@ class Problem:
         edges = [tabulate(self.code.edges, values) for values in self.parameter_sets]
         for switch in time_switches(self.code.watched, self.system.variables) if numerics.time_step else ():
             edges += [switch_times(switch, values, numerics.t_end) for values in self._distinct_sets(switch)]
+        edges += self._edges_along_the_cell() if self.system.cable else []
         times = np.concatenate(
             [*edges, self.controls.slices, [0, numerics.burn_in, numerics.early_end, numerics.t_end]]
         )
         times = np.unique(times[(times >= 0) & (times <= numerics.t_end)])
         return np.repeat(times, 2)[1:] if self.system.events else times[1:]
+
+    def _edges_along_the_cell(self) -> list[Floats]:
+        """The system holds only the sites, and a stimulus elsewhere has edges too."""
+        cable, found = self.system.cable, list[Floats]()
+        timed = [
+            (index, edges, switches)
+            for index, kind in enumerate(cable.kinds)
+            for edges, switches in [_timing(kind)]
+            if edges or switches
+        ]
+        local = {label for _, *own in timed for formula in (*own[0], *own[1]) for label in formula.names} - {"t"}
+        for values in self.parameter_sets if timed else ():
+            measures = cable.measures(values)[0] if local - set(self.system.parameters) else {}
+            for index, edges, switches in timed:
+                own = {label: measure[cable.kind_of == index] for label, measure in measures.items() if label in local}
+                for row in np.unique(np.array([*own.values()]).T, axis=0) if own else [()]:
+                    here = {**values, **dict(zip(own, row, strict=True))}
+                    found += [tabulate(edges, here), *(switch_times(s, here, self.numerics.t_end) for s in switches)]
+        return found
 
     def _distinct_sets(self, formula: Expr) -> list[Mapping[str, float]]:
         used = sorted(formula.names - {"t"})

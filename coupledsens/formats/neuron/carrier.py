@@ -1,91 +1,143 @@
-"""A mechanism as it sits in the cell: a density in some sections, or one point process."""
+"""A mechanism as it sits in the cell: the `Host` of a `Mechanism`."""
 
 from __future__ import annotations
 
 import functools
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from neuron import h
 
 from ...errors import InputError
+from ...model.evaluate import Floats
 from ...model.expression import TIME, ZERO, Expr, apply, name, number
+from ...model.operations import COMPARISONS
 from .fields import Fields
 from .ions import Ions
-from .live import Variable, kind_of_point, variable
-from .mechanism import UNKNOWN
+from .live import Variable, variable
+from .mechanism import UNKNOWN, base_of
 from .nmodl import Text
 from .tree import Tree
 
 
-class Carrier:
-    """The `Host` of a `Mechanism`."""
+class Surroundings(NamedTuple):
+    tree: Tree
+    fields: Fields
+    ions: Ions
+    voltage: Expr  # at the start, like the next
+    celsius: Expr
 
-    def __init__(self, source: Any, text: Text, label: str, tree: Tree, fields: Fields) -> None:
-        """`source` is a density mechanism's name, or a point process."""
-        self.point, self.text, self.label = None if isinstance(source, str) else source, text, label
-        self.kind = source if self.point is None else kind_of_point(source)
-        self.inside = tree.has(source) if self.point is None else tree.at(source.get_segment())
-        self.title = f"the mechanism {source}" if self.point is None else f"{source.hname()} at {source.get_segment()}"
-        self._tree, self._fields = tree, fields
-        self._indicator: Expr | None = None
-        self.starts: dict[str, Expr] = {}  # of the voltage and the temperature
-        self.ions: Ions
-        self.live = functools.cache(self._live)
 
-    def only_here(self, value: Expr, otherwise: Expr = ZERO) -> Expr:
-        if self._indicator is None:
-            tree, point = self._tree, self.point
-            self._indicator = tree.region(self.inside) if point is None else tree.site(self.label, point.get_segment())
-        return apply("where", self._indicator, value, otherwise)
+class Carrier(ABC):
+    title: str
 
+    def __init__(self, kind: str, label: str, text: Text, cell: Surroundings) -> None:
+        self.kind, self.label, self.text, self.cell = kind, label, text, cell
+        self.live, self._global = functools.cache(self._live), functools.cache(self._find_global)
+
+    @abstractmethod
     def _live(self, label: str) -> Variable | None:
-        """None if hoc cannot see it."""
-        places = [segment for segment, has in zip(self._tree.segments, self.inside, strict=True) if has]
-        if label in self.text.ion_values:
-            return variable(label, places, self.inside)
-        full = f"{label}_{self.kind}"
-        if self.point is None:
-            own = variable(full, places, self.inside)
-        else:
-            own = variable(label, [self.point] * len(places), self.inside, f"{self.point.hname()}.{label}")
-        return own or variable(full, [h] * len(places), self.inside)
+        """One of its own variables; None if it is global, or if hoc cannot see it."""
+
+    @abstractmethod
+    def probe(self, formulas: Sequence[Expr], over_voltages: bool = False) -> Floats: ...
+
+    @abstractmethod
+    def _own(self, label: str, source: Variable, at_start: bool) -> Expr: ...
+
+    @abstractmethod
+    def _confirmed(self, label: str, formula: Expr, source: Variable) -> Expr: ...
+
+    def _is_fixed(self, formula: Expr, apart_from: Sequence[str] = ()) -> bool:
+        return self.cell.fields.is_fixed(formula, apart_from)
+
+    def _hold(self, formula: Expr) -> None:
+        self.cell.fields.hold(formula.names)
+
+    def _when_uneven(self, values: Floats) -> None:  # noqa: B027
+        """Called if what decides the form of its equations differs from place to place."""
+
+    def _find_global(self, label: str) -> Variable | None:
+        size = len(self.cell.tree.segments)
+        return variable(f"{label}_{self.kind}", [h] * size, np.ones(size, bool))
 
     def shared(self, label: str, at_start: bool) -> Expr | None:
-        tree, is_single = self._tree, self._tree.is_single
+        tree, fields, ions, voltage, celsius = self.cell
         if label in self.text.ion_values or any(label in ion.reads for ion in self.text.ions):
-            return self.ions.starts[label] if at_start else name(label)
+            return ions.starts[label] if at_start else name(label)
         known = {
-            "v": self.starts["V"] if at_start else name("V"),
+            "v": voltage if at_start else name("V"),
             "t": ZERO if at_start else TIME,
-            "celsius": self.starts["celsius"],
-            "area": number(tree.areas[0]) if is_single else name("area"),
-            "diam": number(tree.segments[0].diam) if is_single else name("diameter"),
+            "celsius": celsius if at_start else fields.later(celsius),
+            "area": number(tree.areas[0]) if tree.is_single else name("area"),
+            "diam": number(tree.segments[0].diam) if tree.is_single else name("diameter"),
         }
         return known.get(label)
 
-    def parameter(self, label: str) -> Expr:
+    def unit_of(self, label: str) -> str:
+        return self.text.parameters.get(base_of(label), "")
+
+    def parameter(self, label: str, at_start: bool) -> Expr:
         """One that hoc cannot see, and that nothing has set, is 0."""
-        source = self.live(label)
-        if source is None:
+        if (source := self.live(label)) is not None:
+            return self._own(label, source, at_start)
+        if (source := self._global(label)) is None:
             return ZERO
-        is_global = self.point is not None and self.point.hname() not in source.label
-        if is_global:  # all point processes of the kind share it
-            source = variable(source.label, [h] * len(self.inside), np.ones(len(self.inside), bool)) or source
-        unit = self.text.parameters.get(label.partition("[")[0], "")
-        return self._fields.read(f"{label}_{self.kind if is_global else self.label}", source, unit)
+        start = self.cell.fields.read(f"{label}_{self.kind}", source, self.unit_of(label))
+        return start if at_start else self.cell.fields.later(start)
 
     def confirmed(self, label: str, formula: Expr) -> Expr:
-        if (source := self.live(label)) is not None:
-            return self._fields.confirmed(f"{label}_{self.label}", formula, source.read(), self.kind)
+        if (source := self.live(label) or self._global(label)) is not None:
+            self.cell.fields.fixed.append(source)
+            return self._confirmed(label, formula, source)
         if UNKNOWN.name in formula.names:
             raise InputError(f"its variable {label} has no formula, and hoc cannot see it; declare it RANGE")
         return formula
 
     def held(self, formula: Expr, only_whole: bool = False) -> Expr:
-        return self._fields.held(self.inside, formula, only_whole)
+        """A comparison that is well away from flipping leaves its parameters free."""
+        if not formula.names or not self._is_fixed(formula):
+            return formula
+        values = self.probe([formula])[:, 0]
+        if np.ptp(values) and not only_whole:
+            self._when_uneven(values)
+        if np.ptp(values) or (only_whole and values[0] % 1):
+            return formula
+        if formula.op not in COMPARISONS or not np.ptp(self.probe(formula.args), axis=1).all():
+            self._hold(formula)
+        return number(values[0])
 
     def is_steady(self, formula: Expr) -> bool:
-        if not self._fields.is_fixed(formula, ["V"]):
+        if not self._is_fixed(formula, ["V"]):
             return False
-        return not np.ptp(self._fields.probe(self.inside, [formula], True).reshape(-1, self.inside.sum()), axis=0).any()
+        return not np.ptp(self.probe([formula], True).reshape(-1, len(self.probe([ZERO]))), axis=0).any()
+
+
+class Density(Carrier):
+    """A mechanism that is inserted in sections."""
+
+    def __init__(self, kind: str, text: Text, cell: Surroundings) -> None:
+        super().__init__(kind, kind, text, cell)
+        self.title, self.inside = f"the mechanism {kind}", cell.tree.has(kind)
+        if "NetReceiveBlock" in text.blocks:
+            raise InputError("only a point process can receive events")
+
+    def only_here(self, value: Expr, otherwise: Expr = ZERO) -> Expr:
+        return apply("where", self.cell.tree.region(self.inside), value, otherwise)
+
+    def _live(self, label: str) -> Variable | None:
+        places: list[Any] = [segment for segment, has in zip(self.cell.tree.segments, self.inside, strict=True) if has]
+        return variable(label if label in self.text.ion_values else f"{label}_{self.kind}", places, self.inside)
+
+    def probe(self, formulas: Sequence[Expr], over_voltages: bool = False) -> Floats:
+        return self.cell.fields.probe(self.inside, formulas, over_voltages)
+
+    def _own(self, label: str, source: Variable, at_start: bool) -> Expr:
+        start = self.cell.fields.read(f"{label}_{self.kind}", source, self.unit_of(label))
+        return start if at_start else self.cell.fields.later(start)
+
+    def _confirmed(self, label: str, formula: Expr, source: Variable) -> Expr:
+        truth = np.where(self.inside, source.read(), np.nan)
+        return self.cell.fields.confirmed(f"{label}_{self.kind}", formula, truth, self.kind)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import io
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,7 +70,9 @@ class Electrode:
         owners, shown = [self._source] * len(self._everywhere), f"{self._source.hname()}.{attribute}"
         source = variable(attribute, owners, self._everywhere, shown)
         assert source is not None
-        return self._fields.read(f"{self._label}_{label}", source, unit)
+        start = self._fields.read(f"{self._label}_{label}", source, unit)
+        self._fields.fixed += [source] * (unit == "ms")
+        return self._fields.later(start)
 
     def pulse(self) -> Expr:
         delay, duration = self._setting("del", "delay", "ms"), self._setting("dur", "dur", "ms")
@@ -96,10 +98,9 @@ class Electrode:
             resistance += number(segment.sec(max(segment.x, 0.5)).ri())
         return current / resistance
 
-    def is_off_until(self, time: float, changed: Collection[str]) -> bool:
+    def is_off_until(self, time: float) -> bool:
         """Then it does not matter what is played into its amplitude."""
-        is_retimed = any(f"{self.title}.{label}" in changed for label in ("del", "dur"))
-        return self.kind == "IClamp" and not is_retimed and (self._source.dur <= 0 or self._source.delay > time)
+        return self.kind == "IClamp" and (self._source.dur <= 0 or self._source.delay > time)
 
     @property
     def onset(self) -> tuple[float, float]:

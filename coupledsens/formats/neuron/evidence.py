@@ -30,12 +30,14 @@ class State(NamedTuple):
 
 
 class Run(NamedTuple):
-    """The voltage at the site, when the cell starts as always, but with the clock at `shift`."""
+    """The voltages at some places, when the cell starts as always, but with the clock at `shift`."""
 
     shift: float
     times: Floats  # from the start
-    coarse: Floats
+    places: dict[int, str]  # the site, and some compartments with point processes; each with words for it
+    coarse: Floats  # by place
     fine: Floats  # with half the time step
+    replays: Document  # the inputs that take the place of the model's random ones
 
 
 class Evidence(NamedTuple):
@@ -48,4 +50,6 @@ class Evidence(NamedTuple):
     voltages: Floats
     states: dict[str, State]
     currents: dict[str, Measured]  # by the model's name
-    run: Run
+    played: dict[str, Floats]  # the inputs' values at each setting
+    silenced: list[str]  # the currents of point processes, which were taken out for that
+    run: Run | str  # or why there is none

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from neuron import h
 
 from ...model.evaluate import Floats, tabulate
-from ...model.expression import Expr, name, number, substitute
+from ...model.expression import Expr, apply, name, number, substitute
 from ...model.printer import unparse
 from ...model.singularities import remove_singularities
 from .interpreter import simplified
@@ -20,6 +20,7 @@ from .tree import Tree
 
 _VOLTAGES = -110.01, 60.0
 _MOST_PROBES = 12_000  # voltages times compartments, unless that leaves one with fewer than 69
+LATER = "!"  # after a placeholder
 _AGREEMENT = 1e-7  # of a start with its formula
 
 
@@ -31,6 +32,8 @@ class Fields:
         self._plain: set[str] = set()  # those that become numbers
         self._meanings: dict[str, Expr] = {}
         self.sources: dict[str, Variable] = {}
+        self.fixed: list[Variable] = []  # those of which the model has no way to follow a change
+        self.played: dict[str, list[tuple[Any, Expr]]] = {}  # where, and which input; by the variable's label
         self.at_start: dict[str, Floats] = {}  # NEURON's numbers for V, the ions' variables and the states
         self.switches: list[str] = []  # held, as they decide the form of an equation
         self._copied: dict[str, str] = {}
@@ -40,12 +43,28 @@ class Fields:
         return name(key)
 
     def read(self, label: str, source: Variable, unit: str = "") -> Expr:
+        """At the start."""
         self.sources[_placeholder(label)] = source
         return self.add(label, source.read(), unit)
 
-    def numbers(self, label: str, values: Floats, owner: str = "") -> Expr:
+    def later(self, start: Expr) -> Expr:
+        """What `read` gave, as it stands during the run. That is the same unless something is played into it."""
+        if start.name not in self.sources:
+            return start
+        self._values[start.name + LATER] = self._values[start.name]
+        return name(start.name + LATER)
+
+    def is_played(self, key: str) -> bool:
+        return key.endswith(LATER) and key[:-1] in self.sources and self.sources[key[:-1]].label in self.played
+
+    def at_the_start(self, formula: Expr) -> Expr:
+        return substitute(formula, {key: name(key.removesuffix(LATER)) for key in formula.names if key[0] == "#"})
+
+    def numbers(self, label: str, values: Floats, owner: str = "", wanted: str = "_at_start") -> Expr:
         """With no parameter. If it is used, `copied` lists its owner."""
-        self._plain.add(key := _placeholder(f"{label}_at_start"))
+        if not owner and len(levels := np.unique(values[~np.isnan(values)])) == 1:
+            return number(levels[0])
+        self._plain.add(key := _placeholder(label + wanted))
         self._copied |= {key: owner} if owner else {}
         return self.add(key[1:], values)
 
@@ -58,15 +77,24 @@ class Fields:
                 return formula
         return self.numbers(label, truth, owner)
 
-    def probe(self, inside: Any, formulas: Sequence[Expr], over_voltages: bool = False) -> Floats:
-        """A row for each compartment, at the start; or for each of many voltages there."""
+    def probe(
+        self,
+        inside: Any,
+        formulas: Sequence[Expr],
+        over_voltages: bool = False,
+        own: Mapping[str, Floats] | None = None,
+    ) -> Floats:
+        """A row for each compartment, at the start; or for each of many voltages there.
+
+        `inside` is a mask or a list of compartments, and `own` has more values for just those.
+        """
         tree, known = self._tree, [remove_singularities(formula) for formula in formulas]
         everywhere: Mapping[str, Any] = {**self._values, **tree.masks, **self.at_start, "area": tree.areas}
         needed = frozenset[str]().union(*(formula.names for formula in known))
-        values: dict[str, Any] = {"t": 0.0, DT.name: h.dt}
+        values: dict[str, Any] = {"t": 0.0, DT.name: h.dt, **(own or {})}
         values |= {label: everywhere[label][inside] for label in needed & everywhere.keys()}
         values |= {"diameter": np.array([s.diam for s in tree.segments])[inside]} if "diameter" in needed else {}
-        count, shape = int(inside.sum()), (int(inside.sum()),)
+        count, shape = len(tree.areas[inside]), (len(tree.areas[inside]),)
         if over_voltages:  # each compartment gets its own, so that together they leave no gap
             rows = max(69, _MOST_PROBES // count)
             values["V"], shape = np.linspace(*_VOLTAGES, rows * count).reshape(rows, count), (rows, count)  # type: ignore[assignment]
@@ -75,23 +103,11 @@ class Fields:
     def is_fixed(self, formula: Expr, apart_from: Sequence[str] = ()) -> bool:
         return formula.names <= {*self._values, *self._tree.masks, "area", "diameter", *apart_from}
 
-    def held(self, inside: Any, formula: Expr, only_whole: bool) -> Expr:
-        if not formula.names or not self.is_fixed(formula):
-            return formula
-        values = self.probe(inside, [formula])[:, 0]
-        if np.ptp(values) or (only_whole and values[0] % 1):
-            return formula
-        for key in sorted(formula.names & self._values.keys() - self._plain):
+    def hold(self, keys: Iterable[str]) -> None:
+        for key in sorted({key.removesuffix(LATER) for key in keys} & self._values.keys() - self._plain):
             self._plain.add(key)
             self.switches.append(key[1:])
-        return number(values[0])
-
-    def with_values(self, inside: Any, formula: Expr) -> Expr:
-        """As it stands in the first of those compartments."""
-        values = {**self._values, **self._tree.masks}
-        return simplified(
-            substitute(formula, {key: number(values[key][inside.argmax()]) for key in formula.names & values.keys()})
-        )
+            self.fixed += [self.sources[key]] if key in self.sources else []
 
     @property
     def copied(self) -> list[str]:
@@ -103,6 +119,13 @@ class Fields:
         return {key[1:]: own for key, own in self.sources.items() if key in self._meanings and key not in self._plain}
 
     def _meaning(self, key: str) -> Expr:
+        if key.endswith(LATER):
+            plays = self.played.get(self.sources[key[:-1]].label, [])
+            is_whole = len(plays) == 1 and (plays[0][0] == self.sources[key[:-1]].inside).all()
+            meaning = plays[0][1] if is_whole else self._meaning(key[:-1])
+            for where, signal in plays * (not is_whole):
+                meaning = apply("where", self._tree.place(signal.name, where), signal, meaning)
+            return meaning
         if key not in self._meanings:
             label, values = key[1:], self._values[key]
             is_plain = key in self._plain

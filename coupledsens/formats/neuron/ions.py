@@ -49,7 +49,8 @@ class Ions:
         inside, charge = self._styled(ion, bit), h.ion_charge(f"{ion}_ion")
         if not inside.any():
             return otherwise
-        scale = number(_MILLIVOLTS_PER_KELVIN / charge if charge else 0) * (self._celsius + number(ZERO_CELSIUS))
+        celsius = self._fields.later(self._celsius) if bit == _FOLLOWS_POTENTIAL else self._celsius
+        scale = number(_MILLIVOLTS_PER_KELVIN / charge if charge else 0) * (celsius + number(ZERO_CELSIUS))
         potential = scale * apply("log", outer / inner)
         is_everywhere = (inside == self._tree.has(f"{ion}_ion")).all()
         return potential if is_everywhere else apply("where", self._tree.region(inside), potential, otherwise)
@@ -73,7 +74,7 @@ class Ions:
                 )
                 values = np.where(is_reset, getattr(h, f"{label}0_{ion}_ion"), self.live[label].read())
                 self.starts[label] = self._fields.add(f"{label}0", values, "mM")
-            self.formulas[label] = self.starts[label]
+            self.formulas[label] = self._fields.later(self.starts[label])
 
     def start_potentials(self) -> None:
         for ion in self.names:
@@ -88,5 +89,5 @@ class Ions:
         for ion in self.names:
             for label in (f"{ion}i", f"{ion}o", f"e{ion}"):
                 self.starts[label] = self._fields.confirmed(label, self.starts[label], self.live[label].read(), label)
-            follows = name(f"{ion}i"), name(f"{ion}o"), self.starts[f"e{ion}"]
+            follows = name(f"{ion}i"), name(f"{ion}o"), self._fields.later(self.starts[f"e{ion}"])
             self.formulas[f"e{ion}"] = self._by_style(ion, _FOLLOWS_POTENTIAL, *follows)

@@ -23,7 +23,7 @@ class Variable:
     """One of NEURON's variables, in those of our compartments that have it. Elsewhere its value is NaN."""
 
     def __init__(self, label: str, pointers: Sequence[Any], inside: Any) -> None:
-        self.label, self.inside = label, inside
+        self.label, self.inside, self.pointers = label, inside, pointers
         self._pointers, self._buffer = h.PtrVector(len(pointers)), h.Vector(len(pointers))
         for index, pointer in enumerate(pointers):
             self._pointers.pset(index, pointer)
@@ -34,9 +34,19 @@ class Variable:
         values[self.inside] = self._buffer.as_numpy()
         return values
 
+    def pointer(self, where: Any) -> Any:
+        """At the first of those places."""
+        return self.pointers[int(where[self.inside].argmax())]
+
     def write(self, values: Floats) -> None:
         self._buffer.as_numpy()[:] = values[self.inside]
         self._pointers.scatter(self._buffer)
+
+
+def joined(variables: Sequence[Variable]) -> Variable:
+    """Their places end to end, which is faster to read."""
+    pointers = [pointer for own in variables for pointer in own.pointers]
+    return Variable("", pointers, np.ones(len(pointers), bool))
 
 
 def variable(label: str, owners: Sequence[Any], inside: Any, shown: str = "") -> Variable | None:
@@ -44,7 +54,8 @@ def variable(label: str, owners: Sequence[Any], inside: Any, shown: str = "") ->
     found = re.fullmatch(r"(\w+)(?:\[(\d+)\])?(\w*)", label)
     if found is None or not owners or not hasattr(owners[0], attribute := f"_ref_{found[1]}{found[3]}"):
         return None
-    pointers = (getattr(owner, attribute) for owner in owners)
+    is_one = all(owner is owners[0] for owner in owners)  # as for a global, which is slow to look up
+    pointers = [getattr(owners[0], attribute)] * len(owners) if is_one else [getattr(own, attribute) for own in owners]
     return Variable(shown or label, [own[int(found[2])] if found[2] else own for own in pointers], inside)
 
 

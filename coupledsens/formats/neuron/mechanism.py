@@ -13,8 +13,9 @@ from typing import NamedTuple, Protocol
 from ...errors import InputError
 from ...model.algebra import affine, identical
 from ...model.calculus import derivative_along
-from ...model.expression import ONE, ZERO, Expr, apply, fold, name, number, substitute, total
-from .interpreter import Interpreter, Step, simplified
+from ...model.expression import ONE, ZERO, Expr, apply, fold, name, number, substitute, total, walk
+from ...model.operations import COMPARISONS
+from .interpreter import DRAW, Interpreter, Step, simplified
 from .nmodl import Node, Text, kind_of
 
 LANDING = 1e-3  # ms: a state settles on its floor with this time constant, so that its slope has no jump
@@ -30,7 +31,8 @@ class Host(Protocol):
     def shared(self, label: str, at_start: bool) -> Expr | None:
         """The voltage, an ion's variable, the time and so on. None for a variable of the mechanism's own."""
 
-    def parameter(self, label: str) -> Expr: ...
+    def parameter(self, label: str, at_start: bool) -> Expr:
+        """Only after the start can a played vector change it."""
 
     def confirmed(self, label: str, formula: Expr) -> Expr:
         """The formula, if NEURON's variable has that value; or else NEURON's numbers."""
@@ -42,6 +44,15 @@ class Host(Protocol):
         """Whether it has one value in each place, whatever the voltage."""
 
 
+class Noise(NamedTuple):
+    """An Ornstein-Uhlenbeck process. With a time constant of 0, it is drawn anew in each of NEURON's steps."""
+
+    variable: str
+    mean: Expr
+    sd: Expr
+    time_constant: Expr
+
+
 class Equations(NamedTuple):
     """States are named `STATE_SUFFIX`, as in NEURON."""
 
@@ -51,7 +62,9 @@ class Equations(NamedTuple):
     steps: list[Step]
     volumes: dict[str, Expr]
     conserved: list[Expr]
-    floored: list[str]
+    notes: list[str]
+    noises: dict[str, Noise]  # by symbol
+    timed: list[tuple[Expr, dict[str, Expr]]]  # a time, and the states' new values
 
 
 class Mechanism:
@@ -59,9 +72,12 @@ class Mechanism:
         if text.unreadable:
             raise InputError(text.unreadable[0])
         self.text, self._host = text, host
-        self._changing = text.assigned_from("BreakpointBlock") | {_base(state) for state in text.states}
-        self._changing |= {*text.ion_values}
-        self._kept: dict[str, Expr] = {}  # by INITIAL
+        self.changing = text.assigned_from("BreakpointBlock") | {base_of(state) for state in text.states}
+        self.set_by_events = text.assigned_from("NetReceiveBlock")
+        self.changing |= {*text.ion_values, *self.set_by_events}
+        if "v" in self.set_by_events:
+            raise InputError("its NET_RECEIVE block sets the voltage")
+        self.kept: dict[str, Expr] = {}  # by INITIAL
         self.remembers_dt = False
 
     def symbol(self, state: str) -> str:
@@ -75,32 +91,32 @@ class Mechanism:
         run.solve = lambda statement: self._solve(run, statement, True)
         for block in text.initial_blocks:
             run.enter(block.statement_block.statements)
-        self._kept = dict(run.values)
+        self.kept = dict(run.values)
         return {label: run.read(label) for label in text.ion_values}
 
     def _before_start(self, label: str) -> Expr:
         if (shared := self._host.shared(label, True)) is not None:
             return shared
         if label in self.text.states:
-            given = f"{_base(label)}0"
-            return self._host.parameter(given) if given in self.text.parameters else self.text.states[label]
-        is_worked_out = _base(label) in self._changing and _base(label) not in self.text.parameters
-        return ZERO if is_worked_out else self._host.parameter(label)
+            given = f"{base_of(label)}0"
+            return self._host.parameter(given, True) if given in self.text.parameters else self.text.states[label]
+        is_worked_out = base_of(label) in self.changing and base_of(label) not in self.text.parameters
+        return ZERO if is_worked_out else self._host.parameter(label, True)
 
     def initial(self, label: str) -> Expr:
         """As the text says. It holds `UNKNOWN` if only NEURON can tell."""
-        return self._kept[label] if label in self._kept else self._before_start(label)
+        return self.kept[label] if label in self.kept else self._before_start(label)
 
     def remembered(self, label: str) -> Expr:
         """What a variable that no step changes was left with."""
-        if label not in self._kept:
-            return self._host.parameter(label)
-        self.remembers_dt |= DT.name in self._kept[label].names
-        return self._host.confirmed(label, self._kept[label])
+        if label not in self.kept:
+            return self._host.parameter(label, False)
+        self.remembers_dt |= DT.name in self.kept[label].names
+        return self._host.confirmed(label, self.kept[label])
 
     def _before_step(self, label: str) -> Expr:
         shared = None if label in self.text.ion_values else self._host.shared(label, False)
-        return shared or (name(f"${label}") if _base(label) in self._changing else self.remembered(label))
+        return shared or (name(f"${label}") if base_of(label) in self.changing else self.remembered(label))
 
     def _solve(self, run: Interpreter, statement: Node, at_start: bool) -> None:
         label = statement.block_name.get_node_name()
@@ -125,7 +141,7 @@ class Mechanism:
             lost = {f"${state}": UNKNOWN for state in self.text.states}
             own.update({key: substitute(value, lost) for key, value in own.items()})
 
-    def equations(self, factor: Expr = ONE) -> Equations:
+    def equations(self, factor: Expr = ONE, may_draw: bool = False) -> Equations:
         """`factor` scales its currents."""
         text = self.text
         run = Interpreter(text.blocks, text.constants | {"dt": DT}, self._before_step, self._host.held)
@@ -134,21 +150,26 @@ class Mechanism:
         body = (
             list(text.blocks["BreakpointBlock"].statement_block.statements) if "BreakpointBlock" in text.blocks else []
         )
+        run.may_draw = may_draw
         run.enter([statement for statement in body if _is_solve(statement)])
+        run.may_draw, drawn = False, {k: new for k, new in run.values.items() if _draws(new) and "'" not in k}
+        run.values.update({label: name(self.symbol(label)) for label in drawn})
         for label in ("v", *(label for ion in text.ions for label in ion.reads)) if text.all_currents else ():
             if label not in text.ion_values:
                 run.values.pop(label, None)  # the mechanism has a copy, which NEURON now loads again
         run.enter([statement for statement in body if not _is_solve(statement)])
         for current in text.all_currents:
             run.write(current, factor * run.read(current))
-        return _Step(self, run, self._host).equations()
+        return _Step(self, run, self._host, drawn).equations()
 
 
 class _Step:
     """The outcome of one step, with each `$x` resolved."""
 
-    def __init__(self, mechanism: Mechanism, run: Interpreter, host: Host) -> None:
-        self._mechanism, self._run, self._host = mechanism, run, host
+    def __init__(self, mechanism: Mechanism, run: Interpreter, host: Host, drawn: dict[str, Expr]) -> None:
+        self._mechanism, self._run, self._host, self._drawn = mechanism, run, host, drawn
+        self._timed = {label for _, changes in run.timed for label in changes}
+        self._notes: list[str] = []
         self._slopes = {label[:-1]: slope for label, slope in run.values.items() if label.endswith("'")}
         for step in run.steps:
             net = run.flux(step.forward, step.reactants) - run.flux(step.backward, step.products)
@@ -165,7 +186,10 @@ class _Step:
         return self._run.values.get(label, name(f"${label}"))
 
     def _is_state(self, label: str) -> bool:
-        return label in self._slopes or f"${label}" in _where_kept(self._after(label), label, ZERO, None).names
+        after, is_kicked = self._after(label), base_of(label) in self._mechanism.set_by_events or label in self._timed
+        if label in self._slopes or (is_kicked and after.name == f"${label}"):
+            return True
+        return f"${label}" in _where_kept(after, label, ZERO, None).names
 
     def _meaning(self, label: str) -> Expr:
         if self._is_state(label):
@@ -176,12 +200,37 @@ class _Step:
             if f"${label}" in after.names:  # some branch leaves it alone, which is no memory if it is always or never
                 is_kept = self._resolved(_where_kept(after, label, ONE, ZERO))
                 if not self._host.is_steady(is_kept):
-                    raise InputError(f"the variable {label} is no STATE, and remembers its past")
+                    return self._follower(label, after)
                 after = _where_kept(after, label, self._left_with(label, after), None)
             self._meanings[label] = self._resolved(after)
         if (meaning := self._meanings[label]) is None:
             raise InputError(f"the variable {label} is no STATE, and remembers its past")
         return meaning
+
+    def _follower(self, label: str, after: Expr) -> Expr:
+        """A variable that some branch holds follows its formula closely in the others."""
+        own, tests = name(f"${label}"), [node for node in walk(self._run.values.values()) if node.op in COMPARISONS]
+        if any(own.name in test.names for test in tests):
+            raise InputError(f"the variable {label} is no STATE, and remembers its past")
+        self._slopes[label], self._run.values[label] = (after - own) / number(LANDING), own
+        self._notes.append(f"{self._mechanism.symbol(label)} follows its formula with a lag of {LANDING:g} ms")
+        return self._meaning(label)
+
+    def _noise(self, label: str) -> Noise:
+        """Of x = kept x + level + size * draw, in which `kept` and the others depend on dt."""
+        own, draws = name(f"${label}"), [name(draw) for draw in _draws(self._drawn[label])]
+        if len(draws) > 1 or (line := affine(self._drawn[label], [own, *draws])) is None:
+            raise InputError(f"its random variable {label} is not an Ornstein-Uhlenbeck process")
+        kept, level, size = (
+            self._resolved(x) for x in (line.slopes.get(own, ZERO), line.constant, line.slopes[draws[0]])
+        )
+        if kept is ZERO:
+            return Noise(label, level, apply("abs", size), ZERO)
+        rate = _at_once(-derivative_along(kept, {DT.name: ONE}))
+        if _at_once(kept) is not ONE or rate is ZERO:
+            raise InputError(f"its random variable {label} is not an Ornstein-Uhlenbeck process")
+        mean = _at_once(derivative_along(level, {DT.name: ONE})) / rate
+        return Noise(label, mean, apply("abs", size) / apply("sqrt", ONE - kept * kept), ONE / rate)
 
     def _left_with(self, label: str, after: Expr) -> Expr:
         if after.name:
@@ -208,11 +257,15 @@ class _Step:
     def equations(self) -> Equations:
         text, symbol, run = self._mechanism.text, self._mechanism.symbol, self._run
         written = {label: self._now(run.read(label)) for label in (*text.all_currents, *text.ion_values)}
-        slopes, floored = {}, []
+        timed = [(self._now(time), {symbol(k): self._now(x) for k, x in new.items()}) for time, new in run.timed]
+        slopes = {}
         for state in self._states:  # the list grows while slopes show that other variables are states
             after = self._resolved(self._after(state))
             slopes[symbol(state)] = _slope(name(symbol(state)), after, self._now(self._slopes.get(state, ZERO)))
-            floored += [symbol(state)] * bool(_floor(after))
+            self._notes += [f"{symbol(state)} settles on its floor in about {LANDING:g} ms"] * bool(_floor(after))
+        read = frozenset[str]().union(*(formula.names for formula in (*written.values(), *slopes.values())))
+        if any(label.startswith(DRAW) for label in read):
+            raise InputError("it draws random numbers in a rate of change")
         return Equations(
             {symbol(state): state for state in self._states},
             slopes,
@@ -220,11 +273,17 @@ class _Step:
             [step._replace(forward=self._now(step.forward), backward=self._now(step.backward)) for step in run.steps],
             {state: self._now(self._volume(state)) for state in self._states},
             [self._now(whole) for whole in run.conserved],
-            floored,
+            self._notes,
+            {symbol(label): self._noise(label) for label in self._drawn if symbol(label) in read},
+            timed,
         )
 
 
-def _base(label: str) -> str:
+def _draws(formula: Expr) -> list[str]:
+    return sorted(label for label in formula.names if label.startswith(DRAW))
+
+
+def base_of(label: str) -> str:
     return label.partition("[")[0]
 
 

@@ -14,9 +14,11 @@ from .units import size_of
 
 Node = Any
 
+LENGTH = "#length"  # with an array's name, among the constants
+
 _CALLABLE = ("FunctionBlock", "ProcedureBlock", "DerivativeBlock", "KineticBlock", "LinearBlock", "NonLinearBlock")
 _WITHOUT_EFFECT = ("Model", "IndependentBlock", "UnitState", "LineComment", "BlockComment", "Verbatim")
-_WITHOUT_EFFECT += ("AssignedBlock", "LocalListStatement")  # type: ignore[assignment]
+_WITHOUT_EFFECT += ("LocalListStatement",)  # type: ignore[assignment]
 
 
 def kind_of(node: Node) -> str:
@@ -59,6 +61,7 @@ class Text:
         self.initial_blocks: list[Node] = []
         self.constants: dict[str, Expr] = {}
         self.unreadable: list[str] = []  # it matters only if the mechanism acts on the cell
+        self._pointers: set[str] = set()
         self._units: dict[str, str] = {}
         for block in self._program.blocks:
             self._declare(block)
@@ -72,6 +75,12 @@ class Text:
         """The concentrations and reversal potentials that it sets."""
         return [label for ion in self.ions for label in ion.writes if label != ion.current]
 
+    @property
+    def acts(self) -> bool:
+        """Whether it does more than record."""
+        at_events, in_steps = self.assigned_from("NetReceiveBlock"), self.assigned_from("BreakpointBlock")
+        return bool(self.all_currents or self.ion_values or "v" in at_events or self._pointers & (at_events | in_steps))
+
     def assigned_from(self, entry: str) -> set[str]:
         """The names that this block, or any that it calls, may assign to."""
         reached, found = [entry] * (entry in self.blocks), set[str]()
@@ -81,6 +90,8 @@ class Text:
             called += [solve.block_name.get_node_name() for solve in _inside(block, "SOLVE_BLOCK")]
             reached += [own for own in dict.fromkeys(called) if own in self.blocks and own not in reached]
             targets = [text_of(node.lhs) for node in _inside(block, "BINARY_EXPRESSION") if node.op.eval() == "="]
+            calls = _inside(block, "FUNCTION_CALL")
+            targets += [text_of(own.arguments[0]) for own in calls if own.get_node_name() == "state_discontinuity"]
             found |= {re.split(r"\W", target)[0] for target in targets}
         return found
 
@@ -103,6 +114,9 @@ class Text:
                     label, start = entry.get_node_name(), ZERO if entry.start is None else _number(entry.start)
                     members = [label] if entry.length is None else [f"{label}[{i}]" for i in range(entry.length.eval())]
                     self.states |= dict.fromkeys(members, start)
+            case "AssignedBlock":
+                arrays = [entry for entry in block.definitions if entry.length is not None]
+                self.constants |= {f"{LENGTH} {entry.get_node_name()}": _number(entry.length) for entry in arrays}
             case "ConstantBlock":
                 self.constants |= {s.constant.get_node_name(): _number(s.constant.value) for s in block.statements}
             case "UnitBlock":
@@ -126,6 +140,7 @@ class Text:
                 self.currents |= {own.get_node_name(): 1 if kind == "Nonspecific" else -1 for own in statement.currents}
             case "Pointer" | "BbcorePointer" | "RandomVarList" | "External":
                 self.unreadable.append(f"`{text_of(statement)}` is not supported")
+                self._pointers |= {own.get_node_name() for own in statement.variables} if "Pointer" in kind else set()
 
     def _unit(self, definition: Node) -> None:
         source, target = (

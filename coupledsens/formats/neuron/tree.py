@@ -43,6 +43,7 @@ class Tree:
         self.sites: Document = {}
         self.masks: dict[str, Any] = {}  # by region or site
         self._entries: list[Document] = []
+        self._lists: Document = {}
         self._regions: dict[bytes, Expr] = {}
         self._held: dict[int, list[int]] = defaultdict(list)  # the compartments at each of NEURON's nodes
         self._joints: dict[int, list[tuple[Document, int]]] = defaultdict(list)  # each with a compartment beside it
@@ -134,6 +135,16 @@ class Tree:
             self.sites[labels[-1]], self.masks[labels[-1]] = self.places[index], np.arange(len(self.places)) == index
         return ONE if self.is_single else total(map(name, labels))
 
+    def place(self, wanted: str, inside: Any) -> Expr:
+        """The same for any compartments."""
+        if inside.all():
+            return ONE
+        if (key := b"place" + inside.tobytes()) not in self._regions:
+            label = self._draft.fresh(f"at_{wanted}")
+            self._regions[key], self.masks[label] = name(label), inside
+            self._lists[label] = [self.places[index] for index in np.flatnonzero(inside)]
+        return self._regions[key]
+
     def _words_for(self, inside: Any) -> str:
         families = list(dict.fromkeys(self._families[inside]))
         return "_".join(families) if len(families) <= 3 else "rest"
@@ -177,4 +188,6 @@ class Tree:
         return name(label)
 
     def morphology(self, resistivity: str | float) -> Document:
-        return {"resistivity": resistivity, "sites": self.sites, "sections": self._entries}
+        return {"resistivity": resistivity, "sites": self.sites, "sections": self._entries} | (
+            {"places": self._lists} if self._lists else {}
+        )
