@@ -14,6 +14,7 @@ from tqdm import tqdm
 import coupledsens as cs
 
 from .common import markdown, recorded_warnings
+from .published_cells import GROUPS
 
 RUNS, NO_NOISE = "runs", "no reactions, and so no noise"
 CAUSES = {  # by words of the message
@@ -124,21 +125,47 @@ def neuroml_rows(folder, most):
 
 
 def modeldb_rows(folder):
-    for entry in sorted(own for own in folder.iterdir() if own.is_dir()):
-        done = subprocess.run(
-            [sys.executable, "-m", "studies.modeldb", entry], capture_output=True, text=True, check=True
-        )
-        found = json.loads(done.stdout.splitlines()[-1])
-        print(entry.name, found, flush=True)
-        speeds = [f"{found[key]:.2g}" if key in found else "" for key in ("one path", "mean-field", "stochastic")]
-        yield [
-            entry.name,
-            ", ".join(map(str, found.get("spikes", ["clamp currents"]))),
-            f"{found['error']:.2%}",
-            *speeds,
-        ]
+    for group, entries in GROUPS.items():
+        for entry in entries:
+            command = [sys.executable, "-m", "studies.modeldb", folder / entry]
+            done = subprocess.run(command, capture_output=True, text=True, check=True, stdin=subprocess.DEVNULL)
+            print(entry, line := done.stdout.splitlines()[-1], flush=True)
+            yield modeldb_row(group, entry, json.loads(line))
 
 
+def modeldb_row(group, entry, found):
+    if "refused" in found:
+        return [group, entry, "", "", "refused: " + found["refused"].rpartition(": ")[2], "", ""]
+    spikes = ", ".join(map(str, found["spikes"]))
+    return [
+        group,
+        entry,
+        found["compartments"],
+        f"{found['t_end']:.0f}",
+        spikes,
+        found["error"],
+        f"{found['noisy']:.3g}",
+    ]
+
+
+MODELDB = [
+    "Group",
+    "ModelDB",
+    "Compartments",
+    "Run, ms",
+    "Spikes: ours, NEURON's",
+    "Largest error",
+    "With channel noise",
+]
+NEURON_CELLS = """## NEURON cells
+
+Each is set up by its own scripts, and imported by `cs.from_neuron` with no options. It then runs without channel noise
+against NEURON with its tables off, for its own protocol or as much of that as is affordable. NEURON's spike times are
+extrapolated from two time steps. The error is in those, or in the voltage where there are none. A random protocol is
+compared over 100 of NEURON's trials and 400 of ours. The last column is the mean spike count of eight noisy paths.
+
+The ten that were chosen unseen were picked by their titles, before any was tried.
+"""
 FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 
 
@@ -152,14 +179,6 @@ def main(biomodels, cells, modeldb, most):
     with recorded_warnings():
         shares = [*biomodels_rows(biomodels, most), *neuroml_rows(cells, most // 3)]
     sources = ", ".join(sorted(own.name for own in cells.iterdir()))
-    header = [
-        "ModelDB",
-        "Spikes: ours, NEURON's",
-        "Largest error",
-        "Speed, one path",
-        "A batch, mean field",
-        "A batch, stochastic",
-    ]
     (Path(__file__).parents[1] / "reports" / "collections.md").write_text(f"""# Public collections
 
 Written by `python -m studies.collections`. None of the files is part of this project.
@@ -170,13 +189,8 @@ The files are evenly spaced in order of name. BioModels are from sys-bio/Biomode
 time, within 20 s, with `--molecules-per-unit` and `--split-by-sign` where a refusal suggests them. The NeuroML files
 are from these repositories of Open Source Brain: {sources}.
 
-## NEURON cells
-
-`cs.from_neuron` and `--method mean-field`, against NEURON with its tables off, at a tolerance of 1e-7 or a step of
-0.0005 ms. The error is in the spike times, or in the clamp currents of nine channels. Speeds are multiples of NEURON's
-at 0.025 ms with no noise; cells with dendrites take that step here too, and a batch's figure is for each of its paths.
-
-{markdown(header, modeldb_rows(modeldb))}
+{NEURON_CELLS}
+{markdown(MODELDB, modeldb_rows(modeldb))}
 """)
 
 

@@ -19,6 +19,7 @@ from .published_cells import CELLS
 THRESHOLD, REARM = -20, -30  # mV
 STEPS = (0.01, 0.005)  # ms. NEURON's error goes as its step, so two runs give spike times that are better than either
 SMALL, TRIALS = 10, 100  # compartments, up to which the steps are finer; trials of a random protocol
+FAST = ("48332", "116835")  # their sodium schemes need short steps
 LATE = {"144541": 360}  # ms that a protocol needs to reach its stimulus
 WORK = 1.5e5  # compartments times ms: a long protocol of a large cell is cut short at this
 
@@ -60,7 +61,7 @@ def in_statistics(h, section, model, options):
     return {"t_end": options["t_end"], "spikes": spikes, "error": gap, "noisy": noisy, "warnings": result.warnings}
 
 
-def compared(h, section, least):
+def compared(h, section, least, is_fast):
     size, began = sum(own.nseg for own in section.wholetree()), time.perf_counter()
     model = cs.from_neuron(section)
     row = {
@@ -79,7 +80,7 @@ def compared(h, section, least):
     first, second = crossings(times, rough), crossings(fine_times, fine)
     expected = 2 * second - first if len(first) == len(second) else second
     sampled, options = times[times < row["t_end"]][::10], options | {"method": "stepped"}
-    step = STEPS[0] if size > SMALL else STEPS[0] / 10
+    step = STEPS[0] if size > SMALL and not is_fast else STEPS[0] / 10
     result = cs.simulate(model.with_stochastic(), "spike_count", times=sampled, time_step=step, **options)
     ours = result.spike_times.t.to_numpy()
     row["spikes"], count = [len(ours), len(expected)], min(len(ours), len(expected))
@@ -87,7 +88,9 @@ def compared(h, section, least):
         row["error"] = f"{abs(ours[:count] - expected[:count]).max():.1g} ms"
     else:
         row["error"] = f"{abs(result.trajectories.V - np.interp(sampled, fine_times, fine)).max():.1g} mV"
-    noisy = cs.simulate(model, "spike_count", time_step=0.025, replicates=8, record=0, seed=1, **options)
+    noisy = cs.simulate(
+        model, "spike_count", time_step=STEPS[1] / 2 if is_fast else 0.025, replicates=8, record=0, seed=1, **options
+    )
     return row | {"noisy": noisy.table["mean"][0], "warnings": result.warnings}
 
 
@@ -99,7 +102,7 @@ def main(folder):
     section = CELLS[folder.name](h)
     try:
         with recorded_warnings():
-            row = compared(h, section, LATE.get(folder.name, 0))
+            row = compared(h, section, LATE.get(folder.name, 0), folder.name in FAST)
     except cs.InputError as error:
         row = {"refused": str(error)}
     print("\n" + json.dumps(row))

@@ -117,9 +117,9 @@ WITH_INPUTS = {
     "118631": lambda h: opened(h, "mosinit.hoc").soma,
 }
 GROUPS = {
-    "With synapses or noise": WITH_INPUTS,
     "Read since 0.2.0": EARLIER,
     "Used in building the import": WORKED_ON,
+    "With synapses or noise": WITH_INPUTS,
     "Chosen unseen": CHOSEN_UNSEEN,
 }
 CELLS = {entry: build for group in GROUPS.values() for entry, build in group.items()}

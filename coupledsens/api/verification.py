@@ -25,7 +25,7 @@ from .simulate import simulate
 _SHAPE, _EQUATIONS = 1e-3, 1e-4
 _START = 1e-3  # absolute for a share, which may have been raised to 0
 _STARTS_TRIED = 40  # compartments, besides one of each kind
-_TIME_STEP = 0.005  # ms
+_TIME_STEPS = 0.005, 0.001  # ms; the second is tried if the first fails, as a fast Markov scheme may need it
 _SLACK = 0.1  # ms by which two traces may be out of step
 _SWING, _RESOLUTION = 0.01, 0.01  # of the trace's range, and in mV
 _MOST_SHOWN = 12
@@ -48,7 +48,10 @@ def verify(model: Model, evidence: Evidence) -> tuple[list[str], str]:
         f"currents and rates of change at {len(evidence.times)} voltages": [*cell.equations()],
     }
     run = evidence.run
-    runs = [] if isinstance(run, str) else _run(model, evidence, run)
+    runs: list[_Gap] = []
+    for step in _TIME_STEPS:
+        if not isinstance(run, str) and (not runs or any(gap.mismatch for gap in runs)):
+            runs = _run(model, evidence, run, step)
     mismatches = [gap.mismatch for own in (*parts.values(), runs) for gap in own if gap.mismatch]
     if len(mismatches) > _MOST_SHOWN:
         mismatches[_MOST_SHOWN:] = [f"and {len(mismatches) - _MOST_SHOWN} more"]
@@ -195,7 +198,7 @@ def _apart(trace: Floats, other: Floats, reach: int) -> Floats:
     return np.maximum(low - trace, trace - high).clip(0)
 
 
-def _run(model: Model, evidence: Evidence, run: Run) -> list[_Gap]:
+def _run(model: Model, evidence: Evidence, run: Run, step: float) -> list[_Gap]:
     """NEURON's error goes as its step, so the gap between its two traces shows how far to trust the finer."""
     try:
         with warnings.catch_warnings(action="ignore", category=DiagnosticWarning):
@@ -205,7 +208,7 @@ def _run(model: Model, evidence: Evidence, run: Run) -> list[_Gap]:
                 times=run.times,
                 t_end=run.times[-1],
                 method="stepped",  # which takes a known time, even where a current jumps with the voltage
-                time_step=_TIME_STEP,
+                time_step=step,
                 jobs=1,
                 progress=False,
             ).trajectories

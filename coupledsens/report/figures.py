@@ -25,7 +25,7 @@ _OF_DERIVATIVES = (
     panels.differences,
 )
 _OWN_KINDS: dict[str, Sequence[Callable[[Record], list[Panel]]]] = {
-    "simulate": (raster.raster, panels.traces, panels.phase_plane, panels.intervals, panels.levels),
+    "simulate": (panels.traces, raster.raster, panels.phase_plane, panels.intervals, panels.levels),
     "sensitivity": _OF_DERIVATIVES,
     "compare": _OF_DERIVATIVES,
     "density": (panels.density,),

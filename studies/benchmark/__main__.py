@@ -7,9 +7,10 @@ from pathlib import Path
 import click
 
 from ..common import recorded_warnings
-from . import cells, processes, speed
+from . import cells, processes, speed, synapses
 
 PARTS = ("peers", "growth", "stepped", "questions", "checks", "somas", "cables", "surveys", "sbml", "start-up", "runs")
+PARTS += ("synapses",)
 FILE = click.Path(exists=True, dir_okay=False)
 
 
@@ -31,9 +32,10 @@ def one_core():
 @click.option("--soma", type=FILE, multiple=True, help="A LEMS file beside its compiled NEURON export, for `somas`.")
 @click.option("--calcium", type=(FILE, float), multiple=True, help="A cell with a pool and a duration, for `growth`.")
 @click.option("--sbml", type=(FILE, float, str), help="A file whose amounts are counts, a duration and a species.")
+@click.option("--hay", type=click.Path(exists=True), help="ModelDB 139653, with its mechanisms built, for `synapses`.")
 @click.option("--rounds", default=3, help="Repeats of each comparison.")
 @click.option("--quick", is_flag=True, help="Short runs, to see that it works; the ratios mean little.")
-def main(parts, python, cell, time_limit, tree, soma, calcium, sbml, rounds, quick):
+def main(parts, python, cell, time_limit, tree, soma, calcium, sbml, hay, rounds, quick):
     """Time coupledsens beside hand-written C and other programs (Linux only). It takes half an hour."""
     scale, rounds = (0.03, 1) if quick else (1, rounds)
     with tempfile.TemporaryDirectory() as temporary, recorded_warnings():
@@ -48,6 +50,7 @@ def main(parts, python, cell, time_limit, tree, soma, calcium, sbml, rounds, qui
             "cables": lambda: cells.cables(python, scale),
             "surveys": lambda: cells.surveys(python, scale),
             "sbml": lambda: cells.network(python, *sbml) if sbml else "It needs --sbml.",
+            "synapses": lambda: synapses.table(hay, scale, rounds),
             "start-up": lambda: processes.start_up(folder),
             "runs": lambda: processes.whole_runs(folder, scale, rounds),
         }

@@ -129,3 +129,15 @@ def test_a_bad_shape_is_refused_with_its_place(changes, words):
     }
     with pytest.raises(cs.InputError, match=words):
         cs.simulate(passive({"name": "a"} | cylinder, second), "final(V)", t_end=1)
+
+
+def test_a_pulse_in_a_region_that_holds_no_site_has_its_edges():
+    sections = [
+        {"name": "soma", "length": 10, "diameter": 1},
+        {"name": "dend", "parent": "soma", "length": 10, "diameter": 1},
+    ]
+    model = cs.Model(
+        morphology={"resistivity": 100, "sections": sections},
+        continuous={"V": {"initial": 0, "derivative": "I_axial + 10 * dend * pulse(t, 1, 1 + distance / 50)"}},
+    )
+    assert cs.simulate(model, "final(V)", t_end=20, method="mean-field").table["mean"][0] == pytest.approx(1.5)

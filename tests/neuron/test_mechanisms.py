@@ -55,15 +55,21 @@ def test_a_table_that_ends_too_soon_is_a_warning_of_every_result():
         cs.simulate(model, "final(V)", t_end=1, method="mean-field")
 
 
-def test_all_refusals_come_at_once_and_leave_out_is_advised_only_where_it_changes_nothing():
+def test_all_refusals_come_at_once():
     soma = leaky("soma", "opaque", "caleak", "influx", "removal", "switched")
-    soma.noise_switched, soma.g_switched = 1, 0
-    kept(h.Vector([1, 2])).play(stimulus(soma(0.5), 0)._ref_amp, 1)
+    soma.noise_switched = 1
+    kept(h.Vector([1, 2])).play(stimulus(soma(0.5), 0)._ref_dur, 1)
     with pytest.raises(cs.InputError) as caught:
         cs.from_neuron(soma)
-    for words in ("switched: normrand() draws random", "opaque: it has a VERBATIM", "sets cai in the same place"):
+    for words in ("switched: normrand() draws random", "opaque: it has a VERBATIM", "sets cai in the same", "].dur: a"):
         assert words in str(caught.value)
-    assert "leave_out=['switched']" in str(caught.value)
+
+
+def test_in_one_compartment_a_factor_adds_channels():
+    soma = leaky("soma", "power")
+    model = cs.from_neuron(soma).with_parameters(conductance_factor_power=3)
+    counted = cs.simulate(model, "final(power_x0 + power_x1 + power_x2)", t_end=0.01, replicates=2).table["mean"][0]
+    assert counted == 3 * model.parameters["N_power"]
 
 
 def test_what_is_left_out_is_left_out_of_the_check_too():

@@ -9,6 +9,7 @@ from tests.helpers import quietly
 from tests.neuron.cells import assert_same_voltage, kept, leaky, notes, run_neuron, section, stimulus
 
 
+@quietly
 def test_the_cell_its_time_and_its_recordings_stay_as_they_were():
     soma, calls = section("soma", "hh"), []
     stimulus(soma(0.5), 0.2, 1)
@@ -50,11 +51,17 @@ def test_settling_before_time_0():
     soma, dendrite = section("soma", "hh"), leaky("dend", length=300, diameter=1, nseg=3)
     dendrite.connect(soma(1))
     stimulus(soma(0.5), 0.05, 1)
-    model = cs.from_neuron(soma, settle=30)
+    with pytest.warns(cs.DiagnosticWarning, match="starts where it settled in NEURON, whatever the parameters"):
+        model = cs.from_neuron(soma, settle=30)
     kept(h.FInitializeHandler(lambda: setattr(h.IClamp[0], "delay", 31)))
     ours = cs.simulate(model, "final(V)", t_end=4, method="mean-field", times=[0, 2, 4]).trajectories.V
     np.testing.assert_allclose(ours, run_neuron(soma(0.5)._ref_v, 34.1)[[60_000, 64_000, 68_000]], atol=0.01)
-    assert "the start of the voltage, hh is NEURON's numbers" in notes(model)
+
+
+def test_an_init_that_finds_the_steady_state_is_said_to_be_fixed():
+    h("proc init() { finitialize(v_init)\n t = -1e9\n dt = 1e8\n while (t < -1e8) fadvance()\n t = 0\n dt = 0.001 }")
+    with pytest.warns(cs.DiagnosticWarning, match="starts where it settled"):
+        assert cs.from_neuron(leaky("soma")).parameters["v_init"] == pytest.approx(-50)
 
 
 def test_fstim():
@@ -96,8 +103,12 @@ def autapse(soma):
     kept(h.NetCon(soma(0.5)._ref_v, kept(h.ExpSyn(soma(0.5))), sec=soma))
 
 
-def event_that_sets(name):
-    return lambda soma: kept(h.FInitializeHandler(lambda: h.CVode().event(2, lambda: setattr(soma, name, -40))))
+def event_that_sets(name, value=-40):
+    return lambda soma: kept(h.FInitializeHandler(lambda: h.CVode().event(2, lambda: setattr(soma, name, value))))
+
+
+def spike_callback(soma):
+    kept(h.NetCon(soma(0.5)._ref_v, None, sec=soma)).record(lambda: setattr(soma, "e_pas", -70))
 
 
 @pytest.mark.parametrize(
@@ -107,17 +118,21 @@ def event_that_sets(name):
         (field, "extracellular"),
         (autapse, r"ExpSyn\[\d+\]: its events come from a cell's spikes"),
         (event_that_sets("v"), "v: .* sets it during the run"),
-        (event_that_sets("e_pas"), "e_pas: .* sets it during the run"),
+        (event_that_sets("m_hh", 0.9), "m_hh: .* sets it during the run"),
+        (event_that_sets("diam", 5), "diam: .* sets it during the run"),
+        (event_that_sets("Ra", 5), "Ra: .* sets it during the run"),
+        (event_that_sets("cm", 5), "cm: .* sets it during the run"),
+        (spike_callback, "e_pas: something sets it when the cell fires"),
     ],
 )
 def test_what_cannot_be_brought_is_refused_by_name(add, words):
-    add(soma := leaky("soma"))
+    add(soma := leaky("soma", "hh"))
     with pytest.raises(cs.InputError, match=words):
         cs.from_neuron(soma)
 
 
 def test_without_a_copy_of_the_process_the_model_says_that_it_is_unchecked(monkeypatch):
-    for module in ("reading", "cell"):
+    for module in ("reading", "cell", "protocol"):
         monkeypatch.setattr(f"coupledsens.formats.neuron.{module}.CAN_COPY", False)
     with pytest.warns(cs.DiagnosticWarning, match="not checked against NEURON"):
         assert_same_voltage(leaky("soma", "hh"), tolerance=0.1)

@@ -61,7 +61,7 @@ def _read(section: Any, request: Request) -> tuple[Document, Evidence | None]:
         cell.notes += [f"{', '.join(sorted(leave_out))}: left out, as asked"] * bool(leave_out)
         if request.v_init is not None and abs(began_at - v_init) > 1e-9:
             cell.notes.append(f"{WARNING}init() starts the cell at {began_at:g} mV, not at v_init; init=False skips it")
-        protocol = read_protocol(cell, leave_out, lambda: (initialise(), live.settle(request.settle)))
+        protocol = read_protocol(cell, leave_out, functools.partial(_restart, initialise, request.settle))
         if cell.refusals:
             lines = [f"{_some(sorted(titles))}: {reason}" for reason, titles in cell.refusals.items()]
             raise InputError(lines[0] if len(lines) == 1 else "\n  ".join(["the cell cannot be read:", *lines]))
@@ -81,6 +81,11 @@ def _read(section: Any, request: Request) -> tuple[Document, Evidence | None]:
             f"at some voltage; usetable_{unlike[0]} = 0 makes NEURON do the same"
         )
     return document, evidence
+
+
+def _restart(initialise: Callable[[], None], settling: float) -> None:
+    initialise()
+    live.settle(settling)
 
 
 def _some(labels: Sequence[str]) -> str:

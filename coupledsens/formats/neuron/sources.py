@@ -146,14 +146,14 @@ def read_sources(
     by_source: dict[str, list[int]] = {}
     for index, link in enumerate(links):
         by_source.setdefault(link.pre().hname() if link.pre() else "", []).append(index)
-    for entry, members in zip(_stimulators(fields, [*stimulators], horizon), stimulators.values(), strict=True):
+    for entry, group in zip(_stimulators(fields, [*stimulators], horizon), stimulators.values(), strict=True):
         sources.inputs[label := fresh("NetStim_events")] = entry
         if entry.get("regularity") is not ONE:
             sources.replays[label] = {
                 "kind": "spikes",
-                "trains": [(times[i] - links[i].delay).clip(0) for i in members.values()],
+                "trains": [(times[i] - links[i].delay).clip(0) for i in group.values()],
             }
-        for train, source in enumerate(members):
+        for train, source in enumerate(group):
             for index in by_source[source]:
                 add(index, links[index].delay, label, train)
     trials = [[times[members[0]] for members in others.values()]]

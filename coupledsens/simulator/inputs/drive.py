@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -158,7 +159,9 @@ class Driver:
             label: Track(span, np.full((1, 2), start[label]), False) for label in read & start.keys() - tracks.keys()
         }
 
-    def drive(self, batch: Batch) -> Drive:
+    def drive(self, batch: Batch) -> tuple[Drive, float]:
+        """With the CPU seconds that it took."""
+        began = time.thread_time()
         problem, count = self._problem, batch.replicates
         replicates = range(batch.first_replicate, batch.first_replicate + count)
         cursors, queues = (
@@ -186,7 +189,7 @@ class Driver:
             kicks.whole(),
             queues.reshape(rows),
         )
-        return Drive(self._signals, self._targets, *flat)
+        return Drive(self._signals, self._targets, *flat), time.thread_time() - began
 
 
 class _Pile:

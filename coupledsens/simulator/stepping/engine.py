@@ -78,13 +78,14 @@ class Stepped(Engine):
             remainders=rows(tables.moves + 1, np.float32),
         )
         most = max(layout.kinds["rates"].max(), layout.kinds["variables"].max(), len(tables.marks), averaged, 2)
+        drive, seconds = self.driver.drive(batch)
         block = Block(
             batch=batch,
             layout=layout,
             noise=noise,
             events=events_of(problem, self.lanes),
             nodes=Nodes(tables.tree, *(rows(len(tables.tree.order)) for _ in range(6))),
-            drive=self.driver.drive(batch),
+            drive=drive,
             due=rows(1),
             owed=rows(tables.rows * bool(problem.system.inputs.synapses)),
             lanes=Fixed(self.lanes),
@@ -100,7 +101,7 @@ class Stepped(Engine):
             chances=lane_array((most, 2), self.lanes, self._precision),
         )
         watch = Watch(*map(rows, (variables, variables, len(tables.marks), averaged, averaged, 3)))
-        return _simulate(block, watch, refined_steps(problem), self._populations())
+        return seconds + _simulate(block, watch, refined_steps(problem), self._populations())
 
     def _populations(self) -> Floats:
         """For each of the problem's variables: the size of its channel population, or 1."""

@@ -60,7 +60,8 @@ class General(Engine):
         self.iteration_cost = cost + problem.paths * problem.control_cost
 
     def simulate(self, batch: Batch) -> float:
-        return _simulate(group_of(self.problem, batch, batch.paths, self.holds_propensities), self.driver.drive(batch))
+        drive, seconds = self.driver.drive(batch)
+        return seconds + _simulate(group_of(self.problem, batch, batch.paths, self.holds_propensities), drive)
 
 
 class MeanField(General):
