@@ -24,9 +24,8 @@ def _seconds_for_each_path(model, t_end):
 def on_hays_cell(folder, scale, rounds):
     """1,000 synapses at 5 Hz, spread by area, with a fifth of them inhibitory."""
     with contextlib.chdir(folder):
-        from neuron import h, load_mechanisms
+        from neuron import h  # which loads the mechanisms of this folder
 
-        load_mechanisms(".", warn_if_already_loaded=False)
         h.load_file("stdrun.hoc")
         soma, t_end = layer_5_pyramid(h), max(100 * scale, 5)
     plain, segments = cs.from_neuron(soma), [segment for section in soma.wholetree() for segment in section]
