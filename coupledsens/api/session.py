@@ -23,6 +23,7 @@ from ..estimators.diagnostics import diagnose
 from ..estimators.goal import Stop
 from ..estimators.measurement import Measurement
 from ..model.description import notes_of, warnings_of
+from ..model.inputs import Fluctuation
 from ..replicates.checkpoint import Checkpoint, StoredJob
 from ..replicates.cluster import on_cluster
 from ..replicates.runner import OutOfTime, Runner
@@ -45,6 +46,17 @@ class Request(NamedTuple):
     warnings: Sequence[str] = ()
 
 
+def _levels_of_noise(plan: Plan) -> Iterator[str]:
+    system = plan.experiment.system
+    coarse = {own.name for own in system.inputs.signals if isinstance(own, Fluctuation) and own.resolution is None}
+    for part in (part for output in plan.experiment.outputs for part in output._parts if part._follows_levels):
+        for label in sorted(coarse & part._reads(system)):
+            yield (
+                f"{part.name}: the noise {label} is held on a grid, so its extremes fall short, often by 10%, and it "
+                f"meets levels late; give inputs.{label} a `resolution`, such as a thousandth of its time constant"
+            )
+
+
 class Session:
     def __init__(self, plan: Plan) -> None:
         self.plan, self.stop = plan, Stop.DONE
@@ -54,6 +66,8 @@ class Session:
         self._runners: list[Runner] = []
         self._inherited: Sequence[StoredJob] = ()
         for message in warnings_of(plan.model, not plan.experiment.deterministic):
+            self.warn(message)
+        for message in _levels_of_noise(plan):
             self.warn(message)
 
     def warn(self, message: str) -> None:
@@ -169,7 +183,8 @@ class Session:
                 self.warn(f"{place}, {message}{also}" if places else message + also)
         for measurement in measurements if not measurements[0].experiment.deterministic else ():
             engine, passed_over, _ = measurement.part
-            if reasons := "; ".join(f"not {name}, as {reason}" for name, reason in passed_over.items()):
+            alike = {why: [name for name, own in passed_over.items() if own == why] for why in passed_over.values()}
+            if reasons := "; ".join(f"not {' or '.join(names)}, as {why}" for why, names in alike.items()):
                 coupling = measurement.design.coupler.name
                 self.notes.append(f"the slower {engine.name} engine ran {coupling} paths: {reasons}")
 

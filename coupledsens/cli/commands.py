@@ -87,6 +87,11 @@ def _run(command: str, options: dict[str, Any]) -> None:
     if command == "simulate" and options["record"] is None:
         wants_all = delivery.paths.keys() & {"trajectories", "spike_times"}
         options["record"] = "all" if wants_all else 10 if delivery.paths.keys() & {"report", "figure", "save"} else 0
+        if not options["record"] and options["checkpoint"]:
+            from ..replicates.checkpoint import read_manifest
+
+            manifest = read_manifest(options["checkpoint"])
+            options["record"] = manifest["run"].get("record", 0) if manifest else 0
     given = {key: value for key, value in options.items() if value is not None and value != ()}
     delivery.run(lambda: getattr(cs, command)(model, **given))
 

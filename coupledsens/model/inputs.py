@@ -65,6 +65,8 @@ class Fluctuation:
     def at(self, values: Mapping[str, float]) -> tuple[float, float, float, float]:
         """The mean, the sd, the time constant and the resolution, or 0 for none."""
         resolution = bounded(self.resolution, values, "resolution") if self.resolution else 0.0
+        if not resolution and tabulate([self.time_constant], values)[0] == 0:
+            raise InputError("time_constant must be above 0; for independent draws, give their spacing as `resolution`")
         return (
             float(tabulate([self.mean], values)[0]),
             bounded(self.sd, values, "sd", may_be_zero=True),
@@ -140,7 +142,8 @@ class Inputs:
         """The times that are formulas. A step ends at each, so that a derivative in it is as good as any."""
         waveforms = [own for own in self.signals if isinstance(own, Waveform)]
         given = [train for own in self.spikes for trial in own.trials for train in trial]
-        return [time for numbers in (*(own.times for own in waveforms), *given) for time in numbers.formulas]
+        starts = [own.start for own in self.spikes if own.start.names]
+        return starts + [time for numbers in (*(own.times for own in waveforms), *given) for time in numbers.formulas]
 
     def links(self) -> Iterator[tuple[frozenset[str], set[str]]]:
         """Causes, and the variables that they move."""

@@ -161,6 +161,12 @@ def _as_index(value: Any) -> int:
     return int(value) if isinstance(value, numbers.Integral) else int(as_number(value))
 
 
+def _as_seed(value: Any) -> int:
+    if isinstance(value, bool | np.bool_):
+        raise InputError("it wants a seed, not true or false: write frozen = 1, or leave it out for fresh draws")
+    return _as_index(value)
+
+
 def _one_of(what: str, *choices: str) -> Check:
     def convert(value: Any) -> str:
         if (word := re.sub(r"[ _]", "-", _as_name(value).lower())) not in choices:
@@ -253,7 +259,7 @@ _SECTION = {
     "values": _named(_listed(_NUMBER)),
 }
 _SITE = _table({"section": _NAME, "position": _NUMBER}, "section")
-_RANDOM = {"frozen": _INDEX, "stochastic": _FLAG}
+_RANDOM = {"frozen": _scalar(_as_seed), "stochastic": _FLAG}
 _WAVEFORM = {"times": _series, "interval": _FORMULA, "values": _series}
 _WAVEFORM |= {"interpolation": _one_of("interpolation", "linear", "step")}
 _NOISE = dict.fromkeys(("mean", "sd", "time_constant", "initial", "resolution"), _FORMULA)

@@ -101,8 +101,28 @@ def count_of(formula: Expr, values: Mapping[str, float]) -> int:
     return round(count)
 
 
-def count_in(entry: Document) -> str | float:
-    return len(entry["sites"]) if "sites" in entry else entry.get("count", 1)
+def _given_trains(source: Document) -> int | None:
+    return len(source["trains"]) if "trains" in source else len(source["trials"][0]) if "trials" in source else None
+
+
+def count_in(entry: Document, inputs: Document) -> str | float:
+    """By default there is one for each given train."""
+    given = _given_trains(inputs[entry["input"]]) if "input" in entry else None
+    return len(entry["sites"]) if "sites" in entry else entry.get("count", 1 if given is None else given)
+
+
+def _refuse_surplus(inputs: Document, synapses: Collection[Document]) -> None:
+    """Connections choose their trains, and a count that is a formula needs some to spare."""
+    for label, source in inputs.items():
+        hearers = [entry for entry in synapses if label in _heard(entry)]
+        counts = [parse(count_in(entry, inputs)) for entry in hearers if "input" in entry]
+        if hearers and len(counts) == len(hearers) and all(count.op == "number" for count in counts):
+            given, heard = _given_trains(source) or 0, max(count.value for count in counts)
+            if 0 <= heard < given:
+                raise InputError(
+                    f"inputs.{label}: it has {given} trains, and its synapses hear only {heard:g}; "
+                    "give a synapse for each train, or fewer trains"
+                )
 
 
 def _heard(entry: Document) -> list[str]:
@@ -140,7 +160,7 @@ def synapse_equations(document: Document, averaged: Collection[str]) -> tuple[Do
             if document.get("inputs", {}).get(source, {}).get("kind") != "spikes":
                 known = [key for key, own in document.get("inputs", {}).items() if own["kind"] == "spikes"]
                 raise InputError(f"synapses.{label}: {unknown('input of spikes', source, known)}")
-        named |= {} if "morphology" in document else {label + COUNT: count_in(entry)}
+        named |= {} if "morphology" in document else {label + COUNT: count_in(entry, document.get("inputs", {}))}
         if "decay" not in entry:
             continue
         total, target, decay = (
@@ -190,16 +210,17 @@ def build_synapses(
     averaged: Collection[str],
 ) -> tuple[Synapses, ...]:
     """`fixed` names do not change in a run. The `averaged` inputs and synapses follow their means."""
-    found = []
+    found, inputs = [], document.get("inputs", {})
+    _refuse_surplus(inputs, document.get("synapses", {}).values())
     for label, entry in document.get("synapses", {}).items():
-        inputs = document.get("inputs", {})
         with at(f"synapses.{label}"):
             is_mean = _mean_rate(entry, inputs, averaged) is not None
             has_no_mean = label in averaged and _is_plastic(entry) and entry.get("release_probability", 1) != 1
             has_no_mean |= not is_mean and any(own in averaged and _is_drawn(inputs[own]) for own in _heard(entry))
             machine = _as_machine(label, entry, label in averaged or is_mean) if "decay" in entry else entry
             heard = () if is_mean else tuple(_heard(entry))
-            found.append(_synapses(label, entry | machine, heard, has_no_mean, _Names(resolve, fixed, variables)))
+            whole = entry | machine | {"count": count_in(entry, inputs)}
+            found.append(_synapses(label, whole, heard, has_no_mean, _Names(resolve, fixed, variables)))
     return tuple(found)
 
 
@@ -247,7 +268,7 @@ def _synapses(label: str, entry: Document, heard: tuple[str, ...], has_no_mean: 
         if line is None:
             raise InputError(f"on_event.{target} must be linear in {target}")
         kicks[target] = line.slopes.get(name(target), ZERO), line.constant
-    count = formula(count_in(entry), "count")
+    count = formula(entry["count"], "count")
     if count.op != "number" and (links or values):
         raise InputError("with connections or values, count must be a number")
     for key in (key for key, own in values.items() if len(own) != count.value or np.isnan(own).any()):

@@ -105,9 +105,17 @@ class Checkpoint:
                 raise InputError(f"{self._folder} holds other files and no checkpoint; use a new or empty folder")
             return False
         self._first_version = manifest.get("version", "0.1.0")
+        record, asked = manifest["run"].get("record"), run.get("record")
+        if record is not None and str(record) == str(asked):  # the command line gives it as text
+            run = run | {"record": (asked := record)}
         found = list(_differences(manifest["run"], run))
         if found := [text for text in found if not (self._first_version == "0.1.0" and text.startswith(_CORRECTED))]:
             more = f"; and {len(found) - 3} more" if len(found) > 3 else ""
+            if record != asked and None not in (record, asked):
+                more += (
+                    ". --save, --report and --figure set `record` to 10, and --trajectories and --spike-times to all; "
+                    f"to go on, give --record {record} (in Python, record={record!r})"
+                )
             raise InputError(f"the checkpoint {self._folder} is of another run: {'; '.join(found[:3])}{more}")
         return True
 

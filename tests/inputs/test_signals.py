@@ -121,6 +121,12 @@ SAVED = {
     "quotes": b'\xef\xbb\xbf"t","I"\n"0","0"\n"0,5","2,5"\n"1","-1"\n',
     "some quotes": b't,I\n0,0\n"0,5","2,5"\n1,-1\n',
     "trailing commas": b"0, 0,\n0.5, 2.5,\n1, -1,\n",
+    "time last": b"current,time\n0,0\n2.5,0.5\n-1,1\n",
+    "time last, with units": b"I (nA)  t (ms)\n0 0\n2.5 0.5\n-1 1\n",
+    "headings in a comment": b"# I,Time_ms\n0,0\n2.5,0.5\n-1,1\n",
+    "a row of units": b"rate,2\nI,t\nnA,ms\n0,0\n2.5,0.5\n-1,1\n",
+    "a temperature": b"Zeit;T\n0;0\n0,5;2,5\n1;-1\n",
+    "text": b'cell,t,I,note\na,0,0,"on, at last"\na,0.5,2.5,step 2\na,1,-1\n',
 }
 
 
@@ -133,8 +139,48 @@ def test_files_as_people_save_them(tmp_path, form):
 
 
 @pytest.mark.parametrize(
+    "content",
+    [
+        "sweep,time,current\n1,0,5\n2,10,6\n",
+        "current,Time [ms],other\n5,0,#N/A\n6,10,\n",
+        "x,current\nms,nA\n0,5\n10,6\n",
+        "t,V,t,current\n1,2,0,5\n3,4,10,6\n",
+    ],
+)
+def test_a_named_column_has_its_own_times(tmp_path, content):
+    (path := tmp_path / "trace.csv").write_text(content)
+    entry = filtering({"kind": "waveform", "file": path, "column": "current"}).to_dict()["inputs"]["w"]
+    assert (entry["times"], entry["values"]) == ([0, 10], [5, 6])
+
+
+def test_one_column_is_not_both_times_and_values(tmp_path):
+    (path := tmp_path / "trace.csv").write_text("current,x\n1,0\n2,10\n")
+    with pytest.raises(cs.InputError, match="column 1 holds the times"):
+        filtering({"kind": "waveform", "file": path, "column": "current"})
+
+
+@pytest.mark.parametrize("output", ["maximum(w)", "sd(minimum(2 * w + V))", "first_time(w > -50)"])
+def test_levels_of_a_noise_warn_of_its_grid(output):
+    options = {"t_end": 1, "replicates": 200, "seed": 1, "method": "stepped", "time_step": 0.02}
+    with pytest.warns(cs.DiagnosticWarning) as caught:
+        cs.simulate(noisy(), output, **options)
+        cs.simulate(noisy(resolution=0.01), output, **options)
+        cs.simulate(noisy(), ["maximum(V)", "average(w)"], **options)
+    assert sum("give inputs.w a `resolution`" in str(own.message) for own in caught) == 1
+
+
+def test_a_reason_for_the_slower_engine_is_given_once():
+    result = cs.simulate(noisy(), "final(V)", t_end=1, replicates=200, seed=1)
+    assert "".join(result.notes).count("has inputs or synapses") == 1
+
+
+@pytest.mark.parametrize(
     ("content", "words"),
     [
+        *((f"t,I\n{cell},1\n1,2\n2,1\n", "line 2: .* column 1") for cell in ("#DIV/0!", "#N/A", "NaN", "", "abc")),
+        ("t,I\n0,1\n#REF!,2\n2,1\n", "line 3"),
+        ("0,1.#INF\n1,2\n2,1\n", "line 1"),
+        ("0,1\n1,2\n2,5,1,5\n3,1\n", "line 3: expected 2 columns"),
         ("t,I\n0,0\n1,\n2,1\n", "line 3"),
         ("0,\n1,2\n2,1\n", "line 1"),
         ("0,NaN\n1,2\n2,1\n", "line 1"),
@@ -157,6 +203,8 @@ def test_a_bad_file_names_the_place(tmp_path, content, words):
         ({"kind": "waveform", "times": [0, 2, 1], "values": [0, 0, 0]}, r"inputs.w: times\[3\] is 1"),
         ({"kind": "waveform", "times": [0, 1], "values": [0]}, "a value for each time"),
         ({"kind": "waveform", "times": [0, 1], "values": np.array([0, np.nan])}, r"inputs.w.values\[2\]"),
+        ({"kind": "ornstein-uhlenbeck", "sd": 1, "time_constant": 0}, "`resolution`"),
+        ({"kind": "ornstein-uhlenbeck", "sd": 1, "time_constant": 1, "frozen": True}, "wants a seed"),
         ({"kind": "wavefrom"}, "did you mean 'waveform'"),
         ({"kind": "ornstein-uhlenbeck", "sd": -1, "time_constant": 1}, "inputs.w: sd must be 0 or more"),
         ({"kind": "ornstein-uhlenbeck", "sd": "V", "time_constant": 1}, "cannot depend on 'V'"),

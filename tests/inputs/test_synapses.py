@@ -226,11 +226,20 @@ def test_reliability_of_one_jittered_spike():
         (lambda: driven(site="tip"), "no morphology"),
         (lambda: on_a_tree(POISSON, site="top"), "synapses.g: unknown site 'top'"),
         (lambda: driven({"kind": "spikes", "trains": [[1], [2]]}), "need 20 trains, and it has 2"),
+        (lambda: driven({"kind": "spikes", "trains": [[1], [2]]}, count=1), "2 trains, and its synapses hear only 1"),
     ],
 )
 def test_bad_input_names_the_place(build, words):
     with pytest.raises(cs.InputError, match=words):
         cs.simulate(build(), "final(g)", t_end=5, replicates=2)
+
+
+@quietly
+@pytest.mark.parametrize("given", [{"trains": [[1], [2], [3]]}, {"trials": [[[1], [2], [3]], [[2], [3], [4]]]}])
+def test_with_no_count_each_given_train_has_a_synapse(given):
+    model = cs.Model(inputs={"a": {"kind": "spikes"} | given}, synapses={"g": {"input": "a", "decay": 1e9}})
+    table = cs.simulate(model, ["final(g)", "final(g_count)"], t_end=5, replicates=4).table
+    assert list(table["mean"]) == pytest.approx([3, 3])
 
 
 def test_a_mean_field_of_plastic_synapses_is_refused():

@@ -8,8 +8,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 
 import coupledsens as cs
+from coupledsens.cli.commands import program
 from tests.helpers import quietly, start
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -92,6 +94,16 @@ def test_a_damaged_batch_is_computed_again(damage, tmp_path):
     batches(tmp_path)[1].write_bytes(damage(batches(tmp_path)[1].read_bytes()))
     with pytest.warns(cs.DiagnosticWarning, match="damaged"):
         assert small(tmp_path).samples.equals(whole.samples)
+
+
+def test_a_run_that_recorded_paths_resumes_without_asking_for_them(tmp_path):
+    options = {"replicates": 40, "checkpoint": tmp_path, "jobs": 1}
+    cs.simulate("birth-death", seed=1, record=10, **options)
+    with pytest.raises(cs.InputError, match=r"--save, --report and --figure set `record`.* give --record 10"):
+        cs.simulate("birth-death", record=0, **options)
+    arguments = ["simulate", "birth-death", "--replicates", "80", "--jobs", "1", "--checkpoint", str(tmp_path)]
+    assert CliRunner().invoke(program, arguments).exit_code == 0
+    assert CliRunner().invoke(program, [*arguments, "--record", "10"]).exit_code == 0
 
 
 def test_a_second_run_on_the_folder_is_turned_away(tmp_path):

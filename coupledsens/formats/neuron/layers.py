@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from ...model.timing import Timing
 from .fields import each_formula
 from .interpreter import simplified
 from .live import Variable
+from .mechanism import DT, UNKNOWN
 from .points import Points, in_parameters
 from .sources import Link
 
@@ -43,6 +45,22 @@ class Layers:
         self._is_kicked = np.array([bool(own or points.reception.first_events) for own in self._links])
         self.kept = self._is_kicked | ~self._are_silent()
         self._edges = points.probe(edges)[self.kept] if (edges := self._fixed_edges()) else np.zeros(0)
+        self._starts = {label: x for label, x in points.reception.starts.items() if self._explains(label, x)}
+        equations.notes.extend(
+            f"{label} of {points.label} starts at NEURON's number in each connection, and stays so when a parameter "
+            "changes; what only the INITIAL of its NET_RECEIVE reads is no parameter"
+            for label in points.reception.starts
+            if label not in self._starts and any(self._links)
+        )
+
+    def _explains(self, argument: str, start: Expr) -> bool:
+        """Whether each connection starts as the formula says."""
+        arguments = self.points.reception.arguments
+        if start.names & {UNKNOWN.name, DT.name, *arguments}:
+            return False
+        index, values = arguments.index(argument), self.points.probe([start])[:, 0]
+        pairs = [(link.weights[index], x) for x, links in zip(values, self._links, strict=True) for link in links]
+        return all(math.isclose(*pair, rel_tol=1e-7) for pair in pairs)
 
     def _fixed_edges(self) -> list[Expr]:
         return Timing(self._formulas, ["V", *self.points.starts, *self.points.cell.ions.live]).edges
@@ -179,7 +197,9 @@ class Layers:
             return total(x * namer(by_link)(f"{what}_{i}", shares[chosen]) for i, (x, shares) in enumerate(terms))
 
         arguments = {
-            label: namer(by_link)(label, np.array([link.weights[index] for _, link in links]))
+            label: points.spread(self._starts[label], self.kept, members, namer(by_synapse))
+            if label in self._starts
+            else namer(by_link)(label, np.array([link.weights[index] for _, link in links]))
             if index
             else of_links("weight", "", lambda link: link.weights[0])
             for index, label in enumerate(own.arguments)

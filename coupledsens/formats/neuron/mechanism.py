@@ -222,7 +222,7 @@ class _Step:
         if len(draws) > 1 or (line := affine(self._drawn[label], [own, *draws])) is None:
             raise InputError(f"its random variable {label} is not an Ornstein-Uhlenbeck process")
         kept, level, size = (
-            self._resolved(x) for x in (line.slopes.get(own, ZERO), line.constant, line.slopes[draws[0]])
+            self._decided(self._resolved(x)) for x in (line.slopes.get(own, ZERO), line.constant, line.slopes[draws[0]])
         )
         if kept is ZERO:
             return Noise(label, level, apply("abs", size), ZERO)
@@ -231,6 +231,12 @@ class _Step:
             raise InputError(f"its random variable {label} is not an Ornstein-Uhlenbeck process")
         mean = _at_once(derivative_along(level, {DT.name: ONE})) / rate
         return Noise(label, mean, apply("abs", size) / apply("sqrt", ONE - kept * kept), ONE / rate)
+
+    def _decided(self, formula: Expr) -> Expr:
+        """With the branches that its parameters now take, such as that of `if (tau != 0)`."""
+        if formula.op == "where" and (test := self._host.held(formula.args[0])).op == "number":
+            return self._decided(formula.args[1 if test.value else 2])
+        return apply(formula.op, *map(self._decided, formula.args)) if formula.args else formula
 
     def _left_with(self, label: str, after: Expr) -> Expr:
         if after.name:

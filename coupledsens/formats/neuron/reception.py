@@ -9,8 +9,8 @@ from ...model.algebra import affine
 from ...model.expression import ONE, TIME, ZERO, Expr, apply, name, number
 from .carrier import Carrier
 from .interpreter import SENT, Interpreter
-from .mechanism import DT, Equations, Mechanism, base_of
-from .nmodl import kind_of
+from .mechanism import DT, UNKNOWN, Equations, Mechanism, base_of
+from .nmodl import Node, kind_of
 
 _FLAG = name("flag")
 _TIMED = 1e6  # the first of the flags that stand for a time
@@ -23,6 +23,7 @@ class Reception(NamedTuple):
     kicks: dict[str, Expr]  # the new value, by a state's symbol
     sends: list[dict[str, Expr]]
     first_events: list[dict[str, Expr]]
+    starts: dict[str, Expr]  # of the arguments that its own INITIAL works out from something
 
     @property
     def only_adds(self) -> bool:
@@ -42,6 +43,21 @@ def _local(label: str) -> str:
     return label.replace("[", "_").replace("]", "")
 
 
+def _is_initial(statement: Node) -> bool:
+    return kind_of(getattr(statement, "expression", statement)) == "InitialBlock"
+
+
+def _starts(mechanism: Mechanism, host: Carrier, blocks: list[Node], arguments: list[str]) -> dict[str, Expr]:
+    text, values = mechanism.text, {label: name(label) for label in arguments}
+    run = Interpreter(text.blocks, text.constants | {"dt": DT}, mechanism.initial, host.held)
+    try:
+        for block in blocks:
+            values = run.enter(block.statement_block.statements, values)
+    except InputError:
+        return dict.fromkeys(arguments[1:], UNKNOWN)
+    return {label: values[label] for label in arguments if values[label].names and values[label] is not name(label)}
+
+
 def reception(mechanism: Mechanism, host: Carrier, equations: Equations) -> Reception:
     text, block = mechanism.text, mechanism.text.blocks.get("NetReceiveBlock")
     flowing = {state: symbol for symbol, state in equations.states.items() if equations.slopes[symbol] is not ZERO}
@@ -58,12 +74,8 @@ def reception(mechanism: Mechanism, host: Carrier, equations: Equations) -> Rece
         return {"t": TIME, "flag": _FLAG}.get(label) or host.shared(label, False) or mechanism.remembered(label)
 
     run = Interpreter(text.blocks, text.constants | {"dt": DT}, outside, host.held)
-    body = (
-        [s for s in block.statement_block.statements if kind_of(getattr(s, "expression", s)) != "InitialBlock"]
-        if block
-        else []
-    )
-    linked = run.enter(body, {label: name(label) for label in arguments})
+    body = list(block.statement_block.statements) if block else []
+    linked = run.enter([own for own in body if not _is_initial(own)], {label: name(label) for label in arguments})
     after = {label: new for label, new in run.values.items() if base_of(label) in mechanism.set_by_events}
     kicks = {symbol: after[state] for symbol, state in equations.states.items() if state in after}
     updates = {label: linked[label] for label in arguments} | {
@@ -91,7 +103,9 @@ def reception(mechanism: Mechanism, host: Carrier, equations: Equations) -> Rece
         )
         if is_foreign or label == "V" or label[0] == "$" or label in host.cell.ions.live:
             raise InputError(f"an event's effect depends on {label.lstrip('$')}, which changes between events")
-    return Reception(arguments, {k: x for k, x in memory.items() if k in read}, updates, kicks, sends, first_events)
+    starts = _starts(mechanism, host, [getattr(own, "expression", own) for own in body if _is_initial(own)], arguments)
+    memory, starts = ({label: x for label, x in own.items() if label in read} for own in (memory, starts))
+    return Reception(arguments, memory, updates, kicks, sends, first_events, starts)
 
 
 def _as_line(symbol: str, new: Expr) -> Expr:
