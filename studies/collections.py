@@ -164,7 +164,8 @@ against NEURON with its tables off, for its own protocol or as much of that as i
 extrapolated from two time steps. The error is in those, or in the voltage where there are none. A random protocol is
 compared over 100 of NEURON's trials and 400 of ours. The last column is the mean spike count of eight noisy paths.
 
-The ten that were chosen unseen were picked by their titles, before any was tried.
+The ten that were chosen unseen were picked by their titles, before any was tried. Nine run and match, and one
+(2487) is refused by name for its `FUNCTION_TABLE`. Eight were right at the first try.
 """
 FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 

@@ -52,7 +52,7 @@ def on_hays_cell(folder, scale, rounds):
 
 
 def driven_cell():
-    """`regular-spiking` with no current step. Its 800 exciting and 200 inhibiting synapses fire at 10 Hz."""
+    """`regular-spiking` with no current step. It fires at 10 Hz, like its 800 exciting and 200 inhibiting synapses."""
     sections = cs.load_model("regular-spiking").with_parameters(I_app=0).to_dict()
     sections["parameters"] |= {"rate": 0.01}
     sections["inputs"] = {
@@ -60,7 +60,7 @@ def driven_cell():
         "inhibiting": {"kind": "spikes", "rate": 0.01},
     }
     sections["synapses"] = {  # in nS
-        "g_e": {"input": "exciting", "count": 800, "weight": 0.9, "decay": 2.7},
+        "g_e": {"input": "exciting", "count": 800, "weight": 1.35, "decay": 2.7},
         "g_i": {"input": "inhibiting", "count": 200, "weight": 1.5, "decay": 10.5},
     }
     sections["continuous"]["V"]["derivative"] += " - 100 * (g_e * V + g_i * (V + 75)) / area / C"
