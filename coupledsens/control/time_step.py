@@ -19,12 +19,9 @@ from ..estimators.smoothness import names_read
 from ..functionals import Functional
 from ..model.dependence import influencing
 from ..model.evaluate import tabulate
-from ..model.expression import TIME, Expr, walk
 from ..model.intervals import enclose
-from ..model.operations import COMPARISONS
 from ..model.roles import Point
 from ..model.schema import SECONDS
-from ..model.timing import Timing, time_switches
 from ..replicates.experiment import Experiment
 from ..replicates.runner import Runner
 from ..simulator.problem import Problem
@@ -32,7 +29,7 @@ from ..simulator.stepping.lifetimes import STILL, Lifetimes, Rate, excess_noise
 from .scout import Scout
 
 STEPS_IN_A_LIFE = 4  # of a molecule. Its noise is then within 2%
-STEPS_IN_A_GATE = 8  # of the fastest gate's lifetime, which sets how fast a spike rises; or in a radian
+STEPS_IN_A_GATE = 8  # of the fastest gate's lifetime, which sets how fast a spike rises; of a synapse's; or in a radian
 CELL_STEP = 2.5e-5  # seconds. NEURON's usual step follows a spike, however fast the gates that are its slaves
 BOLDNESS = 2.0  # with a precision, a start that is too long costs only a first round
 WRONG_MEAN, WRONG_NOISE = 0.05, 1.0  # the most that the lifetimes may predict of a channel, at the first step
@@ -142,7 +139,8 @@ def _first_step(
     """The longest round step that follows the flow, and that resolves the counts' lifetimes if that is affordable."""
     flows = {rate.of: rate for rate in sorted(rate for own in lifetimes for rate in own.flows.values())}
     spiking = [flows.pop(scout.voltage, STILL), *(own.gates for own in lifetimes)] if scout.may_fire else []
-    pace, decay = max([*spiking, *(own.turning for own in lifetimes)]), max(flows.values(), default=STILL)
+    kicked = [flows.get(label, STILL) for own in experiment.system.inputs.synapses for label in own.kicks]
+    pace, decay = max([*spiking, *kicked, *(own.turning for own in lifetimes)]), max(flows.values(), default=STILL)
     least, unit = experiment.numerics.t_end * scout.work_of_a_step / MOST_PATH_WORK, experiment.model.time_unit
     floor, bounds = (CELL_STEP / SECONDS[unit], "as is usual for spikes") if unit and scout.is_cell else (least, ""), []
     for rate, steps in ((pace, STEPS_IN_A_GATE), (decay, STEPS_IN_A_LIFE / BOLDNESS)):
@@ -189,20 +187,9 @@ def stable_time_step(experiment: Experiment, point: Point) -> float:
     return float(f"{step if method.levels else _resolving_inputs(experiment, point, step):.2g}")
 
 
-def _smooth_inputs(experiment: Experiment) -> list[Expr]:
-    """The largest parts of the model's rates that vary smoothly with time alone."""
-    system = experiment.system
-    formulas = [f for kind in (system.cable.kinds if system.cable else [system]) for f in kind.formulas()]
-    others = {label for formula in formulas for label in formula.names} - {"t", *system.parameters}
-    timing, switches = Timing(formulas, others), set(time_switches(formulas, others))
-    parts = [node for node in walk(formulas, lambda node: not node.names & others) if not node.names & others]
-    smooth = [part for part in parts if TIME in walk([part], lambda node: node in switches or node in timing.steady)]
-    return [part for part in smooth if not any(node.op in COMPARISONS or node in switches for node in walk([part]))]
-
-
 def _resolving_inputs(experiment: Experiment, point: Point, step: float) -> float:
     """A step over which no smooth input sweeps half of its range. Bounds show a peak that samples would miss."""
-    inputs, t_end = _smooth_inputs(experiment), experiment.numerics.t_end
+    inputs, t_end = experiment.roles.smooth_inputs, experiment.numerics.t_end
     ranges: dict[str, Any] = {
         label: (value, value) for label, value in {**experiment.model.parameters, **point}.items()
     }

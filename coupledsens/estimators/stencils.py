@@ -73,11 +73,11 @@ def problem_with(roles: Roles, stencil: Stencil) -> str | None:
 
 
 def is_smooth(roles: Roles, stencil: Stencil) -> bool:
-    """Whether paths can run at its points, and between them no factor changes sign, nor one edge passes another."""
+    """Whether paths can run at its points, and between them no factor changes sign, nor an edge passes a feature."""
     factors = set(stencil.parameters) - roles.shifts
     if any(point[label] * roles.base[label] < 0 for point in stencil.points for label in factors):
         return False
-    return not problem_with(roles, stencil) and not roles.has_kink(stencil.points)
+    return not (problem_with(roles, stencil) or roles.has_kink(stencil.points) or roles.spans_a_wave(stencil.points))
 
 
 def relative_step(roles: Roles, parameter: str, share: float) -> float:

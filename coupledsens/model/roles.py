@@ -16,7 +16,7 @@ from .cable import AXIAL
 from .calculus import derivative_along
 from .description import Model, system_of
 from .evaluate import Floats, tabulate
-from .expression import ONE, ZERO, Expr, name, walk
+from .expression import ONE, TIME, ZERO, Expr, name, walk
 from .initial import initial_law
 from .operations import COMPARISONS
 from .parameter_kinds import USUAL_SPREAD, ParameterKinds
@@ -157,6 +157,26 @@ class Roles:
         table = np.nan_to_num(times).clip(-0.001 * t_end, 1.001 * t_end)
         gaps = np.diff(table[:, np.argsort(table.mean(axis=0))])
         return bool(((gaps.min(axis=0) < -1e-12 * t_end) & (gaps.max(axis=0) > 1e-12 * t_end)).any())
+
+    @functools.cached_property
+    def smooth_inputs(self) -> list[Expr]:
+        """The largest parts of the model's rates that vary smoothly with time alone."""
+        formulas = [*self._formulas, *(own.rate for own in self._system.inputs.spikes if own.rate)]
+        others = {label for formula in formulas for label in formula.names} - {"t", *self.base}
+        steady, switches = Timing(formulas, others).steady, set(time_switches(formulas, others))
+        parts = [node for node in walk(formulas, lambda node: not node.names & others) if not node.names & others]
+        smooth = [part for part in parts if TIME in walk([part], lambda node: node in switches or node in steady)]
+        return [part for part in smooth if not any(node.op in COMPARISONS or node in switches for node in walk([part]))]
+
+    def spans_a_wave(self, points: Sequence[Point]) -> bool:
+        """Whether an edge moves over both a crest and a trough of a smooth input, which a quotient averages away."""
+        moved = [edge for edge in self._edges if edge.names & points[0].keys()]
+        if not moved or not self.smooth_inputs:
+            return False
+        ends = np.array([tabulate(moved, {**self.base, **point}) for point in points])
+        times = np.linspace(ends.min(axis=0), ends.max(axis=0), 256)
+        rises = np.diff(tabulate(self.smooth_inputs, {**self.base, "t": times}, times.shape), axis=0) > 0
+        return bool((np.diff(rises, axis=0).sum(axis=0) > 1).any())
 
     def problem_at(self, point: Point) -> str | None:
         """Why paths should not run at these values; None if nothing speaks against it."""

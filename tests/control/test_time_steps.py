@@ -161,3 +161,19 @@ def test_generated_cells_agree_with_exact_paths():
         result = cs.simulate(model, outputs, **options, **STEPPED)
         unflagged += agrees_or_is_flagged(result, exact["mean"], exact.std_error)
     assert unflagged >= 8
+
+
+def test_the_first_step_resolves_a_synapse():
+    synapse = {"input": "events", "decay": 2, "rise": 2}
+    inputs = {"events": {"kind": "spikes", "times": ["onset"]}}
+    model = cs.Model(parameters={"onset": 10.3}, inputs=inputs, synapses={"g": synapse})
+    row = cs.simulate(model, "maximum(g)", t_end=1000, method="stepped", precision="1%").table.iloc[0]
+    assert row.ci_low < 1 < row.ci_high
+
+
+def test_a_step_in_an_onset_spans_no_wave_of_the_rate():
+    inputs = {"events": {"kind": "spikes", "rate": "0.025 * t * (1 + sin(t))", "start": "s"}}
+    model = cs.Model(parameters={"s": 12}, inputs=inputs, synapses={"g": {"input": "events", "count": 3, "decay": 1e9}})
+    assert_estimates(
+        cs.sensitivity(model, "final(g)", "s", t_end=40, precision="8%", seed=1), -0.9 * (1 + math.sin(12))
+    )

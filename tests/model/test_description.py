@@ -61,7 +61,7 @@ def test_only_rounding_error_is_forgiven_in_a_count():
             {"channels": {"K": {"count": 1, "gates": {"n": {"power": 5000, "opening": 1, "closing": 1}}}}},
             "limit is 1,024",
         ),
-        ({"format_version": 3}, "upgrade"),
+        ({"format_version": 99}, "upgrade"),
     ],
 )
 def test_a_fault_is_named_with_its_place(sections, message):

@@ -97,6 +97,7 @@ def test_recording_changes_no_path(model, method):
     assert (few.trajectories.iloc[-1] == many.trajectories.iloc[-1]).all()
 
 
+@quietly  # it says that rises go uncounted
 @each_solver
 def test_a_ragged_spike_counts_once_and_is_timed_on_the_path(method):
     model = cs.Model(continuous={"V": flow(-50, "50 * sin(t) + 400 * cos(40 * t)")})

@@ -37,7 +37,8 @@ def _may_have_grazed(group: Group, h: float) -> bool:
         for i in range(count):
             side = math.copysign(1.0, first[i])
             inner = min(side * (first[i] + 0.5 * h * first[count + i]), side * (last[i] - 0.5 * h * last[count + i]))
-            grazed |= -math.inf < inner < 0.0 and first[i] != 0.0
+            # From 0 itself, it has been on both sides if it sets out one way and ends the other.
+            grazed |= -math.inf < (inner if first[i] != 0.0 else first[count + i] * last[i]) < 0.0
     return grazed
 
 
