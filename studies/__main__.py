@@ -16,6 +16,7 @@ STUDIES = (
     "many_channels",
     "multilevel",
     "axon",
+    "linear_noise",
     "tutorials",
     "index",
 )

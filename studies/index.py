@@ -79,6 +79,7 @@ Representations of Ion Channel Kinetics and Exact Stochastic Simulation of Neuro
 | [Many channels](many-channels.md) | Speed and error of time steps, shielding and Langevin |
 | [Multilevel](multilevel.md) | Where multilevel Monte Carlo pays |
 | [Axon](axon.md) | How a spike's jitter depends on diameter and channel densities |
+| [Linear noise](linear-noise.md) | How large an error passes its check, and the public cells against stepped paths |
 | [Collections](collections.md) | How much of BioModels, NeuroML and ModelDB runs |
 | [Morphologies](morphologies.md) | SWC and Neurolucida files against NEURON's Import3d |
 

@@ -6,7 +6,7 @@ import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Unpack
+from typing import Any, Unpack
 
 import pandas as pd
 
@@ -15,7 +15,7 @@ from ..control.questions import Estimates
 from ..control.start import derivative_question
 from ..control.targets import OfLargestEffect, Targets, each_its_own, mostly_undefined
 from ..couplers import BUILTIN, Coupler
-from ..errors import InputError, RunError
+from ..errors import InputError, Interrupted, RunError
 from ..estimators.controls.weights import can_control
 from ..estimators.goal import Stop
 from ..estimators.measurement import Measurement
@@ -26,10 +26,12 @@ from ..model.description import Model
 from ..replicates.experiment import Experiment
 from ..results.record import by_effect
 from ..results.rows import comparison_rows, derivative_row, ranked, samples_table, spread_of
+from . import linear
 from .differences import Differences, check_control_variates, couplers_of, differences_of, has_double, stencils_of
-from .options import Options, as_model
+from .options import Options, as_model, place_of
 from .plan import Plan, plan_of
 from .result import Result
+from .screening import screen
 from .session import Request, Session
 from .sweeps import explore
 from .verb import verb
@@ -55,6 +57,7 @@ def sensitivity(
     extrapolate: bool | None = None,
     bias_check: bool = True,
     simultaneous: bool = False,
+    by: str | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Derivatives of outputs with respect to parameters, with confidence intervals.
@@ -77,6 +80,8 @@ def sensitivity(
         extrapolate: Remove the leading bias with a run at twice the step. An automatic step removes it in any case.
         bias_check: False skips that run where it would only feed a warning.
         simultaneous: Widen the intervals so that all of them hold together (Bonferroni).
+        by: "region" or "compartment" gives a row for each, as if the parameter changed there alone. The rows add up
+            to the derivative. It takes the linear-noise method.
         {shared}
 
     Returns:
@@ -86,9 +91,17 @@ def sensitivity(
         >>> result = cs.sensitivity("morris-lecar", "firing_rate", ["I_app", "g_K"], precision="5%", seed=1)
         >>> result.table[["parameter", "estimate", "ci_low", "ci_high"]]
     """
-    plan = plan_of("sensitivity", as_model(model, parameters), outputs, options, controlled=control_variates)
-    wanted = differences_of(plan, parameters, step, scheme, spread, order)
+    model = as_model(model, parameters)
+    options = place_of(model, by, ("region", "compartment"), options)
+    plan = plan_of("sensitivity", model, outputs, options, controlled=control_variates)
+    wanted = asked = differences_of(plan, parameters, step, scheme, spread, order)
     check_control_variates(plan.experiment, control_variates)
+    if plan.experiment.method.is_linear:
+        couplers_of(plan.experiment, coupler)
+        return linear.sensitivity(plan, wanted, by)
+    session = Session(plan)
+    screened = screen(session, wanted) if options.get("method") == "auto" else None
+    wanted = replace(wanted, parameters=screened.leaders) if screened else wanted
     is_ranking = bool(wanted.everything and order == 1 and plan.goal.precision and plan.goal.precision.relative)
 
     def ask(plan: Plan) -> Request:
@@ -110,26 +123,32 @@ def sensitivity(
         ]
         intervals = len(stencils) * len(experiment.outputs) if simultaneous else 1
         goal = replace(plan.goal, confidence=1 - (1 - plan.goal.confidence) / intervals)
-        settings = wanted.settings | {"coupling": couplers[0].name if coupler not in (None, "auto") else "auto"}
+        settings = asked.settings | {"coupling": couplers[0].name if coupler not in (None, "auto") else "auto"}
         settings |= {"control_variates": control_variates, "extrapolate": extrapolate}
         settings |= {"bias_check": bias_check, "simultaneous": simultaneous}
+        settings |= {"confirmed": list(screened.leaders)} if screened else {}
         targets = _by_effect(experiment, wanted, questions) if is_ranking else each_its_own
         return Request(Inquiry(questions, goal, targets), settings, messages)
 
-    session = Session(plan)
-    settlement = session.settle(ask)
+    try:
+        settlement = session.settle(ask)
+    except (RunError, Interrupted):
+        if screened is None or session.stop is Stop.DONE:
+            raise
+        return screened.alone(session, asked)
     finished = [measurement for [measurement] in settlement.answers]
     if is_ranking:
         _warn_of_waived(session, settlement)
     else:
         _refuse_unsettled(finished)
-    certain = [label for label in wanted.parameters if not spread_of(plan.experiment, label, wanted.spreads)]
+    certain = [label for label in asked.parameters if not spread_of(plan.experiment, label, wanted.spreads)]
     if certain and order == 1 and len(wanted.parameters) > 1:
         session.notes.append(f"a parameter of 0 has no effect until --spread gives it a spread: {', '.join(certain)}")
     indices = range(len(plan.experiment.outputs))
     rows = [derivative_row(measurement, output, wanted.spreads) for output in indices for measurement in finished]
-    table = ranked(pd.DataFrame(rows), reorder=wanted.everything)
-    return _result(session, finished, table, couplers_of(session.plan.experiment, None))
+    table = screened.confirmed_by(pd.DataFrame(rows), session) if screened else pd.DataFrame(rows)
+    table, couplers = ranked(table, reorder=wanted.everything), couplers_of(session.plan.experiment, None)
+    return _result(session, finished, table, couplers, _tables=screened.pictures if screened else {})
 
 
 def _by_effect(experiment: Experiment, wanted: Differences, questions: Sequence[Estimates]) -> Targets:
@@ -237,13 +256,15 @@ def _compared(experiment: Experiment, given: Sequence[Coupler | str]) -> list[Co
     return list(chosen.values())
 
 
-def _result(session: Session, finished: list[Measurement], table: pd.DataFrame, couplers: Sequence[Coupler]) -> Result:
+def _result(
+    session: Session, finished: list[Measurement], table: pd.DataFrame, couplers: Sequence[Coupler], **more: Any
+) -> Result:
     session.review(finished)
     plan, leading = session.plan, finished[0].design
     if "rank" in table:  # the report looks closely at the parameter that matters most
-        top = by_effect(table)["parameter"].iloc[0]
+        top = by_effect(table[table["replicates"] > 0])["parameter"].iloc[0]
         leading = next(m.design for m in finished if m.design.stencil.parameters == (top,))
     couplers = list({coupler.name: coupler for coupler in (*couplers, leading.coupler)}.values())
     quiet = session.stop is Stop.INTERRUPT or plan.experiment.deterministic
     sweeps = None if quiet else functools.partial(explore, plan, leading, couplers)
-    return session.result(table, samples_table(finished), _explorer=sweeps)
+    return session.result(table, samples_table(finished), _explorer=sweeps, **more)

@@ -99,6 +99,8 @@ def _spreads(model: Model, names: list[str], given: Any, order: int) -> dict[str
 def couplers_of(experiment: Experiment, given: Any) -> list[Coupler]:
     """The coupler that was named; or all that the method allows."""
     method = experiment.method
+    if method.is_linear and given not in (None, "auto"):
+        raise InputError("the linear-noise method samples nothing, so it takes no coupling")
     if given is None or given == "auto":
         spiking = any(output.uses_spikes for output in experiment.outputs)
         names = ["independent"] if experiment.deterministic else method.couplings

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Unpack
 
 import pandas as pd
@@ -16,11 +17,13 @@ from ..estimators.shares import Shares, without
 from ..estimators.statistics import Interval
 from ..files import PathLike
 from ..functionals import Functional, Output, as_functional
+from ..functionals.stationary import Stationary, StationaryISIVariance
 from ..functionals.trials import Spread
 from ..model.description import Model, section, system_of
 from ..results.rows import Row, bounded, mean_row
-from .options import Options, as_list, as_model
-from .plan import plan_of
+from . import linear
+from .options import Options, as_list, as_model, place_of
+from .plan import Plan, plan_of
 from .result import Result
 from .session import Request, Session
 from .verb import verb
@@ -34,6 +37,8 @@ _VARIANCES = {
 def noise(
     model: Model | PathLike,
     outputs: Output | Sequence[Output] | None = None,
+    *,
+    by: str | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Where the noise comes from: each channel's and each random input's share of a variance.
@@ -45,6 +50,8 @@ def noise(
         model: A `Model`, a built-in model's name, or a file, with two or more random channels or inputs.
         outputs: "isi_variance" (the default) or "stationary_isi_variance"; or any output of one path, whose
             variance over trials is then shared out. So "first_spike_time" asks where the jitter comes from.
+        by: "channel" (the default), "region" or "compartment". The last two take the linear-noise method, under
+            which each reaction is a source too, and the rows add up to 1.
         {shared}
 
     Returns:
@@ -54,13 +61,16 @@ def noise(
     Example:
         >>> cs.noise("hodgkin-huxley", method="stepped", seed=1).plot().savefig("shares.png")
     """
-    model, variances = as_model(model), list(map(_variance, as_list(outputs))) or "isi_variance"
+    model, variances = as_model(model), list(map(_variance, as_list(outputs)))
+    options = place_of(model, by, ("channel", "region", "compartment"), options)
+    if options.get("method") == "linear-noise":
+        return _linear(plan_of("noise", model, variances or None, options), by or "channel", bool(variances))
     entries = section(model, "channels")
     channels = tuple(label for label, entry in entries.items() if entry.get("stochastic", True))
     channels += tuple(system_of(model).inputs.fresh)
     if len(channels) < 2:
         raise InputError(f"shares need two or more random channels or inputs, and the model has {len(channels)}")
-    plan = plan_of("noise", model, variances, options, 400)
+    plan = plan_of("noise", model, variances or "isi_variance", options, 400)
     if plan.experiment.deterministic or plan.experiment.method.levels:
         raise InputError(f"the {plan.experiment.method.name} method gives no shares; use exact or stepped")
     session = Session(plan)
@@ -84,6 +94,19 @@ def noise(
         for functional, reading in zip(plan.experiment.outputs, member.readings, strict=True)
     }
     return session.result(pd.DataFrame(rows), pd.DataFrame(samples).rename_axis("replicate"))
+
+
+def _linear(plan: Plan, by: str, has_outputs: bool) -> Result:
+    """Without outputs, it takes the variances of the model's own."""
+    if plan.experiment.deterministic:
+        raise InputError("the model has no noise to share out")
+    if not has_outputs:
+        usual = [
+            StationaryISIVariance() if isinstance(f, Stationary) else _variance(f) for f in plan.experiment.outputs
+        ]
+        outputs = tuple({functional.name: functional for functional in usual}.values())
+        plan = replace(plan, experiment=replace(plan.experiment, outputs=outputs))
+    return linear.noise(plan, by)
 
 
 def _variance(output: Output) -> Functional:

@@ -14,6 +14,7 @@ from ..estimators.goal import Amount
 from ..files import PathLike
 from ..formats import load_model
 from ..functionals import Functional, PathFunction, as_functional
+from ..functionals.stationary import STAND_INS
 from ..model.description import Model, section, system_of
 from ..model.parser import quoted
 from ..model.schema import SECONDS, as_level, as_number
@@ -173,11 +174,14 @@ def numerics_of(model: Model, method: Method, options: Mapping[str, Any]) -> Num
 
 def functionals_of(model: Model, outputs: Any, method: Method, numerics: Numerics) -> tuple[Functional, ...]:
     system = method.system(model)
-    outputs = as_list(outputs) or section(model, "defaults").get("outputs")
+    given = as_list(outputs)
+    outputs = given or section(model, "defaults").get("outputs")
     if not outputs:
         sections = [*section(model, "continuous"), *section(model, "species")]
         names = sections + [f"{channel.name}_open" for channel in system.channels]
         outputs = ["firing_rate"] if numerics.spike_variable else [f"final({quoted(label)})" for label in names]
+    if method.is_linear and not given:
+        outputs = [STAND_INS.get(own, own) for own in outputs]
     functionals: dict[str, Functional] = {}
     for functional in map(as_functional, outputs):
         if functional.name in functionals and isinstance(functional, PathFunction):
@@ -190,6 +194,17 @@ def functionals_of(model: Model, outputs: Any, method: Method, numerics: Numeric
             for part in functional._parts:
                 part._followed(system)
     return tuple(functionals.values())
+
+
+def place_of(model: Model, by: Any, kinds: Sequence[str], options: Options) -> Options:
+    """Check what rows are to be `by`. Only the linear-noise method knows places, so they make it the default."""
+    if by is None or choice("choice for --by", by, kinds) == "channel":
+        return options
+    if not section(model, "morphology"):
+        raise InputError(f"the model has no morphology, and so no {by}s")
+    if options.get("method") not in (None, "auto", "linear-noise"):
+        raise InputError(f"--by {by} needs --method linear-noise")
+    return {**options, "method": "linear-noise"}
 
 
 def as_model(model: Any, parameters: Any = None) -> Model:

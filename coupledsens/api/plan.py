@@ -108,7 +108,20 @@ def plan_of(
     jobs = joblib.cpu_count() if jobs < 0 else jobs
     workers = Workers(jobs, size, folder, options.get("scheduler"), options.get("progress"))
     goal, notes = _goal(experiment, options, default_replicates), (method_note(experiment, reason),) * bool(reason)
+    if experiment.method.is_linear:
+        _refuse_for_linear(command, workers)
     return Plan(command, model, experiment, goal, workers, stored, began, stepped, notes)
+
+
+def _refuse_for_linear(command: str, workers: Workers) -> None:
+    if command == "compare":
+        raise InputError(
+            "the linear-noise method samples nothing, so it has no couplings to compare; use `sensitivity`"
+        )
+    if workers.checkpoint is not None or workers.scheduler is not None:
+        raise InputError(
+            "the linear-noise method has no batches to store or to send; leave out --checkpoint and --scheduler"
+        )
 
 
 def method_note(experiment: Experiment, reason: str) -> str:
@@ -166,10 +179,14 @@ def _goal(experiment: Experiment, options: Options, default_replicates: int) -> 
     if precision and options.get("replicates") is not None:
         raise InputError("give --replicates or --precision, not both")
     default_replicates = section(experiment.model, "defaults").get("replicates", default_replicates)
-    replicates = whole("replicates", options.get("replicates"), default_replicates, low=1, high=10**9)
+    is_linear, asked = experiment.method.is_linear, options.get("replicates")
+    replicates = whole("replicates", asked, default_replicates, low=int(not is_linear), high=10**9)
+    if is_linear and 0 < replicates < 8 and asked is not None:
+        raise InputError("the check of the linear-noise method needs at least 8 replicates, or 0 for none")
+    is_open = asked is None if is_linear else bool(precision)
     return Goal(
         confidence=confidence_level(options.get("confidence")),
-        replicates=1 if experiment.deterministic else None if precision else replicates,
+        replicates=1 if experiment.deterministic else None if is_open else replicates,
         precision=precision,
         budget=real("budget", options.get("budget"), _DEFAULT_BUDGET if limit is None else 1e18, low=1),
         time_limit=None if limit is None else seconds("time limit", limit),

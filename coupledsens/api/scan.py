@@ -20,7 +20,8 @@ from ..files import PathLike
 from ..functionals import Output
 from ..model.description import Model
 from ..model.roles import Point
-from ..results.rows import derivative_row, mean_row
+from ..results.rows import Row, derivative_row, mean_row
+from . import linear
 from .derivatives import Step
 from .differences import Differences, couplers_of, differences_of, stencils_of
 from .options import Options, as_model
@@ -73,23 +74,27 @@ def scan(
         differences_of(plan, parameters, step, scheme, spread) if parameters else None,
     )
     points = points_of(grid)
+    settings = {"vary": grid} | {key: own for key, own in (wanted.settings if wanted else {}).items() if key != "order"}
+    if plan.experiment.method.is_linear:
+        couplers_of(plan.experiment, coupler)
+        run, rows, places = linear.scan(plan, points, wanted)
+        return run.result(_table(rows, places), settings, {})
 
     def ask(plan: Plan) -> Request:
         experiment, couplers, messages = plan.experiment, couplers_of(plan.experiment, coupler), list[str]()
-        settings = {"vary": grid, "coupling": "auto" if coupler in (None, "auto") else couplers[0].name}
+        coupling = {"coupling": "auto" if coupler in (None, "auto") else couplers[0].name}
         sharing = [own for own in couplers if own.common] or couplers  # or the curve would not be smooth
         if wanted is None:
             stencils = [Stencil((), {**experiment.model.parameters, **point}) for point in points]
             alone = next((own for own in reversed(sharing) if not own.joint), sharing[0])
             questions = [Estimates(experiment, stencils, alone, points=points)]
         else:
-            settings |= {key: value for key, value in wanted.settings.items() if key != "order"}
             by_derivative, messages = _stencils(plan, wanted, points)
             questions = [
                 derivative_question(experiment, stencils, sharing, is_free, points)
                 for stencils, is_free in by_derivative
             ]
-        return Request(Inquiry(questions, plan.goal, OfLargest(len(experiment.outputs))), settings, messages)
+        return Request(Inquiry(questions, plan.goal, OfLargest(len(experiment.outputs))), settings | coupling, messages)
 
     session = Session(plan)
     return _result(session, session.settle(ask), points, wanted.spreads if wanted else {})
@@ -127,6 +132,10 @@ def _result(session: Session, settlement: Settlement, points: Sequence[Point], s
             columns[f"{symbol} at {where}"] = pd.Series(
                 reading.quotient if stencil.differences else reading.paths[:, 0]
             )
+    return session.result(_table(rows, places), pd.DataFrame(columns).rename_axis("replicate"))
+
+
+def _table(rows: Sequence[Row], places: Sequence[Point]) -> pd.DataFrame:
     table = pd.DataFrame(rows)
-    varied = pd.DataFrame(places).rename(columns=lambda label: f"{label} (varied)" if label in table else label)
-    return session.result(varied.join(table), pd.DataFrame(columns).rename_axis("replicate"))
+    varied = pd.DataFrame(list(places))
+    return varied.rename(columns=lambda label: f"{label} (varied)" if label in table else label).join(table)

@@ -62,7 +62,7 @@ class Session:
         self.plan, self.stop = plan, Stop.DONE
         self.warnings: list[str] = []
         self.notes: list[str] = []
-        self._settings: dict[str, Any] = {}
+        self.settings: dict[str, Any] = {}
         self._runners: list[Runner] = []
         self._inherited: Sequence[StoredJob] = ()
         for message in warnings_of(plan.model, not plan.experiment.deterministic):
@@ -77,6 +77,7 @@ class Session:
 
     def settle(self, ask: Callable[[Plan], Request]) -> Settlement:
         """Run what is asked. If the run ends early, the caller goes on with the questions that have an answer."""
+        notes = list(self.notes)
         while True:
             plan = self.plan
             try:
@@ -85,7 +86,7 @@ class Session:
             except NegativeRate as dip:
                 if dip.channel in plan.experiment.forgiven:
                     raise
-                self.plan, self.notes = plan.forgiving(dip), []
+                self.plan, self.notes = plan.forgiving(dip), list(notes)
             except (OutOfTime, KeyboardInterrupt) as cause:
                 self.stop = Stop.TIME_LIMIT if isinstance(cause, OutOfTime) else Stop.INTERRUPT
                 raise self.nothing_finished() from None
@@ -99,10 +100,14 @@ class Session:
         self.notes = [note for search in settlement.answered for note in notes_on(search)] + self.notes
         return settlement
 
+    def planner(self) -> Runner:
+        """For runs that are neither stored nor sent to a cluster."""
+        jobs, batch_size, _, _, progress = self.plan.workers
+        self._runners.append(Runner(jobs, progress=progress, batch_size=batch_size, deadline=self.plan.deadline))
+        return self._runners[-1]
+
     def _settle(self, ask: Callable[[Plan], Request]) -> Settlement:
-        plan, (jobs, batch_size, _, _, progress) = self.plan, self.plan.workers
-        planner = Runner(jobs, progress=progress, batch_size=batch_size, deadline=plan.deadline)
-        self._runners.append(planner)
+        plan, planner = self.plan, self.planner()
 
         def timed(plan: Plan) -> Request:
             request = ask(plan)
@@ -115,9 +120,9 @@ class Session:
             takes_steps, reason = choose_method(planner, request.inquiry, lambda: stepped().inquiry)
             plan, request = (other, stepped()) if takes_steps else (plan, request)
             plan = replace(plan, notes=(method_note(plan.experiment, reason), *plan.notes))
-        self.plan, self._settings = plan, dict(request.settings)
+        self.plan, self.settings = plan, dict(request.settings)
         if steps := request.inquiry.questions[0].time_steps:
-            self._settings |= {"time_step": steps.first, "chose_time_step": steps.is_ours}
+            self.settings |= {"time_step": steps.first, "chose_time_step": steps.is_ours}
             self.notes += [f"the time step starts at {steps.first:g}, {steps.reason}"] * bool(steps.reason)
         for message in request.warnings:
             self.warn(message)
@@ -147,7 +152,7 @@ class Session:
             )
 
     def _identity(self) -> dict[str, Any]:
-        plan, settings = self.plan, self.plan.settings | self._settings
+        plan, settings = self.plan, self.plan.settings | self.settings
         run = {"command": plan.command, "seed": plan.experiment.seed, "model": plan.model.to_dict()}
         run |= {key: value for key, value in settings.items() if key not in (*_FREE, *_FREE_WORKERS)}
         if settings.get("chose_time_step") and plan.stored.get("time_step"):  # batches of another step go unread
@@ -196,12 +201,12 @@ class Session:
             model=plan.model,
             table=table,
             samples=samples,
-            settings=strict(plan.settings | self._settings),
+            settings=strict(plan.settings | self.settings),
             seed=plan.experiment.seed,
             warnings=[stopped] * interrupted + self.warnings,
             notes=list(dict.fromkeys([*notes_of(plan.model), *plan.notes, *self.notes])),
             cpu_seconds=float(sum(runner.cpu_seconds for runner in self._runners)),
-            approximate=plan.experiment.method.approximate,
+            approximate=plan.experiment.method.approximate or bool(table["approximate"].any()),
             partial=interrupted,
             **private,
         )

@@ -16,12 +16,10 @@ from ..estimators.stencils import Stencil
 from ..files import PathLike
 from ..functionals import Output
 from ..functionals.custom import Times, sample_times
-from ..model.description import Model, section
-from ..model.evaluate import Floats, tabulate
-from ..model.expression import name
-from ..model.inputs import SLOPE
-from ..replicates.experiment import Experiment
-from ..results.rows import mean_row
+from ..model.description import Model
+from ..model.evaluate import Floats
+from ..results.rows import mean_row, trajectories_table
+from . import linear
 from .differences import check_control_variates
 from .multilevel import multilevel
 from .options import Options, as_model, whole
@@ -73,43 +71,19 @@ def simulate(
     if numbers > _MOST_RECORDED_NUMBERS:
         raise InputError(f"the trajectories would hold {numbers:.1e} numbers; record fewer paths or times")
     shown = (len(grid) if np.ndim(times) == 0 else grid.tolist()) if recorded else None
+    settings = {"control_variates": control_variates, "record": record, "times": shown}
+    if experiment.method.is_linear:
+        return linear.simulate(plan, grid if recorded else None, settings)
 
     def ask(plan: Plan) -> Request:
         own, stencil = plan.experiment, Stencil((), plan.model.parameters)
         question = Estimates(
             own, [stencil], own.single_path, needs_controls=control_variates, recorded=recorded, times=grid
         )
-        settings = {"control_variates": control_variates, "record": record, "times": shown}
         return Request(Inquiry([question], plan.goal, each_its_own), settings)
 
     session = Session(plan)
     return _result(session, session.settle(ask), grid)
-
-
-def _trajectories(experiment: Experiment, states: Floats, times: Floats) -> pd.DataFrame:
-    """Every variable, each channel's open count, and each named expression that changes."""
-    system = experiment.system
-    parameters = system.complete(experiment.model.parameters)
-    values = {"t": np.tile(times, len(states))}
-    values |= dict(zip(system.variables, states.reshape(-1, len(system.variables)).T, strict=True))
-    named = [
-        *(f"{label}_open" for label in section(experiment.model, "channels")),
-        *section(experiment.model, "expressions"),
-        *section(experiment.model, "synapses"),
-    ]
-    for label in (
-        label + suffix
-        for suffix in ["", *system.places.values()]
-        for label in named
-        if label + suffix in system.scope.places
-    ):
-        formula = system.scope.resolve(name(label))
-        if formula.names & {"t", *system.variables}:
-            values[label] = tabulate([formula], parameters | values, values["t"].shape)[:, 0]
-    slopes = {label + SLOPE for label in system.ramps}
-    table = pd.DataFrame({label: own for label, own in values.items() if label.partition("@")[0] not in slopes})
-    table.insert(0, "replicate", np.repeat(np.arange(len(states)), len(times)), allow_duplicates=True)
-    return table
 
 
 def _result(session: Session, settlement: Settlement, times: Floats) -> Result:
@@ -122,6 +96,6 @@ def _result(session: Session, settlement: Settlement, times: Floats) -> Result:
     tables = {}
     if len(samples["trajectories"]):
         spikes = samples["spike_times"]
-        tables["trajectories"] = _trajectories(experiment, samples["trajectories"][:, 0], times)
+        tables["trajectories"] = trajectories_table(experiment, samples["trajectories"][:, 0], times)
         tables["spike_times"] = pd.DataFrame({"replicate": spikes[:, 0].astype(int), "t": spikes[:, 2]})
     return session.result(table, per_path, _tables=tables)

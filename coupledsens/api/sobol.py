@@ -24,6 +24,8 @@ from ..model.description import Model
 from ..replicates.job import parts_of
 from ..results.rows import Row, bounded
 from .differences import couplers_of
+from .linear_indices import linear_indices
+from .linear_run import LinearRun
 from .options import Options, as_model, whole
 from .plan import Plan, plan_of
 from .ranges import corners_of, ranges_of
@@ -64,16 +66,21 @@ def sobol(
         >>> cs.sobol("morris-lecar", "firing_rate", {"g_K": "20%", "g_Ca": "20%"}, precision="5%", seed=1).table
     """
     plan = plan_of("sobol", as_model(model), outputs, options, _DEFAULT_REPLICATES)
+    is_linear = plan.experiment.method.is_linear
     experiment, count = (
         plan.experiment,
         None if plan.goal.precision else whole("replicates", options.get("replicates"), _DEFAULT_REPLICATES, 4),
     )
     if experiment.method.levels:
         raise InputError("the multilevel method serves `simulate` alone")
-    for output in (output for output in experiment.outputs if output._is_pooled):
+    for output in (output for output in experiment.outputs if output._is_pooled and not is_linear):
         raise InputError(f"{output.name} is pooled over paths, and indices need an output of one path, as isi_mean is")
     checked = ranges_of(experiment, ranges)
-    draws = SobolDraws(checked, experiment.seed, 1 if experiment.deterministic else 2)
+    draws = SobolDraws(checked, experiment.seed, 1 if experiment.deterministic or is_linear else 2)
+    settings = {"ranges": {label: list(own[:2]) for label, own in checked.items()}}
+    if is_linear:
+        couplers_of(experiment, coupler)
+        return _linear(plan, draws, count, settings)
 
     def ask(plan: Plan) -> Request:
         couplers = couplers_of(plan.experiment, coupler)
@@ -81,8 +88,7 @@ def sobol(
         if chosen is None:
             raise InputError(f"{couplers[0].name} joins a few nearby paths; over ranges, use crp, crn or aligned")
         question = SobolIndices(plan.experiment, draws, chosen, corners_of(checked), fewest=FEWEST_FOR_INDICES)
-        settings = {"ranges": {label: list(own[:2]) for label, own in checked.items()}, "coupling": chosen.name}
-        return Request(Inquiry([question], plan.goal, of_one), settings)
+        return Request(Inquiry([question], plan.goal, of_one), settings | {"coupling": chosen.name})
 
     session = Session(replace(plan, goal=replace(plan.goal, replicates=count)))
     settlement = session.settle(ask)
@@ -91,6 +97,19 @@ def sobol(
     run = {"coupling": job.coupler.name, "engine": parts_of(job)[0].engine.name}
     rows = [row for output in range(len(experiment.outputs)) for row in _rows(session, indices, output, stop, run)]
     return session.result(pd.DataFrame(rows), _samples(indices))
+
+
+def _linear(plan: Plan, draws: SobolDraws, count: int | None, settings: Row) -> Result:
+    """The replicates are draws of the parameters, and the check takes its usual size."""
+    run = LinearRun(replace(plan, goal=replace(plan.goal, replicates=None)))
+    indices, stop, flags = linear_indices(run, draws, count)
+    columns = {"coupling": "none", "engine": "linear noise"}
+    rows = [
+        row | {"flags": ", ".join(filter(None, [row["flags"], flag]))}
+        for output, flag in enumerate(flags)
+        for row in _rows(run.session, indices, output, stop, columns)
+    ]
+    return replace(run.result(pd.DataFrame(rows), settings | {"replicates": count}, {}), samples=_samples(indices))
 
 
 def _findings(indices: Indices, output: int, stop: Stop) -> dict[str, str]:

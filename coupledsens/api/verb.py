@@ -15,14 +15,15 @@ T = TypeVar("T")
 
 _SHARED = """t_end: Paths run from 0 to this time. The default is the model's own.
         burn_in: Outputs are measured from this time on. The default is 0.
-        replicates: A fixed number of replicates. The default is the model's own, or 1,000 (100 for means).
+        replicates: A fixed number of replicates. The default is the model's own, or 1,000 (100 for means). With
+            "linear-noise" they are the paths of its check, or 0 for none.
         precision: In place of `replicates`, the half-width that the interval must reach: "1%", or a number.
         budget: The most work for one estimate with a `precision`, in about jumps. The default is 4e9.
         time_limit: Stop after this long, with the estimates so far: seconds, or "90s", "10min", "2h".
         confidence: The level of the intervals. The default is 0.95.
         seed: A number, or a NumPy generator that draws one. By default one is drawn, and reported.
-        method: "exact", "stepped", "auto" or another in docs/choosing.md. For one compartment the default is exact,
-            or auto if there is a `time_limit`.
+        method: "exact", "stepped", "linear-noise", "auto" or another in docs/choosing.md. For one compartment the
+            default is exact, or auto if there is a `time_limit`.
         tolerance: The error allowed in one step of adaptive integration. The default is 1e-6.
         time_step: For the time-stepping methods. By default it is found from the model.
         random_transitions: With "shielded", the transitions that stay random, such as "K_n3 -> K_n4".

@@ -155,6 +155,7 @@ def simulate(**options: Any) -> None:
 @shared.COUPLING
 @shared.switch("extrapolate", "Remove the leading bias with a run at twice the step. [if the step is automatic]")
 @click.option("--simultaneous", is_flag=True, help="Widen the intervals so that they all hold together.")
+@shared.value("--by", "PLACE", "region or compartment: where the parameter matters, by linear noise.")
 @shared.RUN
 def sensitivity(**options: Any) -> None:
     """Estimate derivatives of outputs, with confidence intervals."""
@@ -194,6 +195,7 @@ def sobol(**options: Any) -> None:
 
 @program.command()
 @shared.QUESTION
+@shared.value("--by", "WHAT", "channel; or region or compartment, by linear noise. [channel]")
 @shared.RUN
 def noise(**options: Any) -> None:
     """Share out the ISI variance, or a jitter, among the channels."""

@@ -11,7 +11,7 @@ Decorator = Callable[[Any], Any]
 
 _HEADINGS = {
     "The model": "set stochastic deterministic stochastic-region site cell molecules-per-unit split-by-sign",
-    "The question": "output vary range parameter spread order t-end burn-in time "
+    "The question": "output by vary range parameter spread order t-end burn-in time "
     "spike-variable spike-threshold spike-rearm",
     "How precisely": "precision replicates time-limit budget confidence simultaneous seed cells",
     "The difference": "step scheme coupling control-variates extrapolate bias-check",
@@ -117,7 +117,7 @@ DIFFERENCES = _together(
 SAMPLING = _together(
     value("--t-end", "T", "Paths run from 0 to T. [the model's own]"),
     value("--burn-in", "B", "Outputs are measured from B. [0]"),
-    value("--replicates", "N", "A fixed number of replicates."),
+    value("--replicates", "N", "A fixed number of replicates; with linear-noise, those of its check, or 0."),
     value("--precision", "X", "Or run until the interval's half-width is this: 1%, or an absolute number."),
     value("--budget", "WORK", "The most work for an estimate with --precision, in about jumps. [4e9]"),
     value("--time-limit", "TIME", "Stop then, with the estimate so far: 90s, 10min or 2h."),
@@ -126,7 +126,7 @@ SAMPLING = _together(
     value(
         "--method",
         "NAME",
-        "Exact: exact, rtc, gillespie, multilevel. Approximate: stepped, mean-field, langevin, shielded, "
+        "Exact: exact, rtc, gillespie, multilevel. Approximate: stepped, linear-noise, mean-field, langevin, shielded, "
         "piecewise-constant. auto: exact if it can finish in time, else stepped. "
         "[exact; auto with a time limit; stepped with a morphology]",
     ),

@@ -25,7 +25,7 @@ def _read(folder: Any, package: str) -> Iterator[tuple[str, str]]:
 
 SOURCES = {
     module: text
-    for part in ("compiler", "simulator", "couplers")
+    for part in ("compiler", "simulator", "couplers", "linear")
     for module, text in sorted(_read(resources.files("coupledsens") / part, f"coupledsens.{part}"))
 }
 _module = functools.cache(lambda name: ast.parse(SOURCES[name]))

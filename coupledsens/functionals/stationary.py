@@ -17,6 +17,9 @@ from .base import Functional
 from .paths import Paths
 from .spikes import FiringRate, ISIMean, ISIVariance, per_second
 
+# What takes the place of an output that counts whole spikes, where there is only a mean path.
+STAND_INS = {own: f"stationary_{own}" for own in ("firing_rate", "isi_variance", "isi_cv")}
+
 
 class Stationary(Functional):
     uses_spikes = True

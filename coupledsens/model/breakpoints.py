@@ -68,18 +68,18 @@ def widen_equalities(trigger: Expr, moves: Callable[[Expr], bool], velocity: Map
 
 def sign_of(condition: Expr) -> Expr:
     """A number that is above 0 just where the condition holds, and passes through 0 where it begins to."""
-    distance = _distance(condition)
+    distance = distance_of(condition)
     return apply("where", condition, apply("max", distance, number(1e-150)), apply("min", distance, ZERO))
 
 
-def _distance(condition: Expr) -> Expr:
+def distance_of(condition: Expr) -> Expr:
     match condition.op, condition.args:
         case "gt" | "ge", (a, b):
             return a - b
         case "lt" | "le", (a, b):
             return b - a
         case "and" | "or", (a, b):
-            return apply("min" if condition.op == "and" else "max", _distance(a), _distance(b))
+            return apply("min" if condition.op == "and" else "max", distance_of(a), distance_of(b))
         case "not", (a,):
-            return -_distance(a)
+            return -distance_of(a)
     return apply("where", condition, ONE, -ONE)

@@ -78,7 +78,7 @@ class Cable:
                 document, mean_field, Place(measures | {k: name(k) for k in self.indicators}, is_anywhere=True)
             )
             mentioned |= _names(self.anywhere)
-        self._resolve = functools.cache(self.anywhere.resolve)
+        self._resolve, self._measured = functools.cache(self.anywhere.resolve), functools.lru_cache(8)(self._measure)
         self._check(self.anywhere)
         used = sorted(self.indicators.keys() & mentioned)
         noisy = np.any([self.indicators[r] for r in entry.get("stochastic_regions", morphology.regions)], axis=0)
@@ -143,8 +143,20 @@ class Cable:
         return found
 
     def measures(self, parameters: Mapping[str, float]) -> tuple[dict[str, Floats], Floats]:
-        """The names that differ between compartments; and each node's conductance to its parent."""
-        morphology, entry = self.morphology, self._entry
+        """The names that differ between compartments; and each node's conductance to its parent. They are shared."""
+        return self._measured(tuple((label, parameters[label]) for label in self.shaping))
+
+    @functools.cached_property
+    def shaping(self) -> list[str]:
+        """The parameters that the measures depend on."""
+        texts = {own.get(key, 1) for own in self.morphology.sections for key in ("length", "diameter")}
+        texts |= {self._entry.get(key, 1) for key in ("diameter_factor", "resistivity")}
+        with at("morphology"):
+            formulas = [*map(self._resolve, texts), *(own.count for own in self.anywhere.inputs.synapses)]
+        return sorted({label for formula in formulas for label in formula.names} & {*self.anywhere.parameters})
+
+    def _measure(self, given: tuple[tuple[str, float], ...]) -> tuple[dict[str, Floats], Floats]:
+        morphology, entry, parameters = self.morphology, self._entry, dict(given)
         lengths, widths = (
             self._positive(
                 [s.get(key, 1) for s in morphology.sections], key, parameters, np.arange(len(morphology.sections))

@@ -131,3 +131,12 @@ def substitute(expression: Expr, replacements: Mapping[str, Expr]) -> Expr:
         return apply(node.op, *args) if args else replacements.get(node.name, node)
 
     return fold([expression], rebuild)[0]
+
+
+def replaced(roots: Iterable[Expr], parts: Mapping[Expr, Expr]) -> list[Expr]:
+    """With whole parts replaced, the largest first."""
+    roots, found = list(roots), dict(parts)
+    for node in walk(roots, parts.__contains__):
+        if node not in found:
+            found[node] = apply(node.op, *(found[arg] for arg in node.args)) if node.args else node
+    return [found[root] for root in roots]

@@ -147,9 +147,12 @@ class Roles:
         moved = [switch for switch in self._switches if switch.names & point.keys()]
         return [tabulate(self._edges, values), *(switch_times(switch, values, self._marks[-1]) for switch in moved)]
 
+    def moves_an_edge(self, label: str) -> bool:
+        return any(label in formula.names for formula in (*self._edges, *self._switches))
+
     def has_kink(self, points: Sequence[Point]) -> bool:
         """Whether the edge of a stimulus passes another, or an end of the window, between these points."""
-        if not any(formula.names & points[0].keys() for formula in (*self._edges, *self._switches)):
+        if not any(map(self.moves_an_edge, points[0])):
             return False
         t_end, times = self._marks[-1], [np.concatenate([self._marks, *self._edge_times(point)]) for point in points]
         if len({len(own) for own in times}) > 1:

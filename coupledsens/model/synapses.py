@@ -137,11 +137,11 @@ def _is_plastic(entry: Document) -> bool:
     return "recovery" in entry or "facilitation" in entry
 
 
-def _target(label: str, entry: Document) -> str:
+def target_of(label: str, entry: Document) -> str:
     return f"{label}_rising" if "rise" in entry else f"{label}_unblocked" if "block" in entry else label
 
 
-def _mean_rate(entry: Document, inputs: Document, averaged: Collection[str]) -> str | None:
+def mean_rate(entry: Document, inputs: Document, averaged: Collection[str]) -> str | None:
     """Of the events, if only their mean effect is wanted, and it is a formula."""
     source = inputs[entry["input"]] if "decay" in entry and entry.get("input") in averaged else {}
     if "rate" not in source or source.keys() & {"number", "regularity"} or _is_plastic(entry) or "values" in entry:
@@ -165,7 +165,7 @@ def synapse_equations(document: Document, averaged: Collection[str]) -> tuple[Do
             continue
         total, target, decay = (
             f"{label}_unblocked" if "block" in entry else label,
-            _target(label, entry),
+            target_of(label, entry),
             entry["decay"],
         )
         slopes = {total: f"-{quoted(total)} / ({decay})"}
@@ -173,7 +173,7 @@ def synapse_equations(document: Document, averaged: Collection[str]) -> tuple[Do
             gain = f"exp(1 / exprel(log(({rise}) / ({decay}))))"
             slopes[total] = f"({gain} * {quoted(target)} - {quoted(total)}) / ({decay})"
             slopes[target] = f"-{quoted(target)} / ({rise})"
-        if rate := _mean_rate(entry, document["inputs"], averaged):
+        if rate := mean_rate(entry, document["inputs"], averaged):
             each = f"({entry.get('weight', 1)}) * ({entry.get('release_probability', 1)})"
             slopes[target] += f" + {quoted(label + COUNT)} * {each} * {rate}"
         variables |= {key: {"initial": 0, "derivative": slope} for key, slope in slopes.items()}
@@ -183,11 +183,11 @@ def synapse_equations(document: Document, averaged: Collection[str]) -> tuple[Do
 
 def _as_machine(label: str, entry: Document, is_averaged: bool) -> Document:
     """Plasticity is that of Tsodyks and Markram (1997): an event uses the share u of the resources R that are left."""
-    chance, target = entry.get("release_probability", 1), quoted(_target(label, entry))
+    chance, target = entry.get("release_probability", 1), quoted(target_of(label, entry))
     released = 1 if chance == 1 else chance if is_averaged else f"`{CHANCE}` < ({chance})"
     amount = f"({entry.get('weight', 1)}) * ({released})"
     if not _is_plastic(entry):
-        return {"on_event": {_target(label, entry): f"{target} + {amount}"}}
+        return {"on_event": {target_of(label, entry): f"{target} + {amount}"}}
     first = f"({entry['utilisation']})"
     kept, missing = (
         f"where(({entry.get(key, 0)}) > 0, exp((`#last` - t) / ({entry.get(key, 1)})), 0)"
@@ -198,7 +198,7 @@ def _as_machine(label: str, entry: Document, is_averaged: bool) -> Document:
     return {
         "memory": {"#u": 0, "#R": 1, "#last": 0},
         "on_event": {key: f"where({released}, {new}, `{key}`)" for key, new in changes.items()}
-        | {_target(label, entry): f"{target} + {amount} * {left} * {share} / {first}"},
+        | {target_of(label, entry): f"{target} + {amount} * {left} * {share} / {first}"},
     }
 
 
@@ -214,7 +214,7 @@ def build_synapses(
     _refuse_surplus(inputs, document.get("synapses", {}).values())
     for label, entry in document.get("synapses", {}).items():
         with at(f"synapses.{label}"):
-            is_mean = _mean_rate(entry, inputs, averaged) is not None
+            is_mean = mean_rate(entry, inputs, averaged) is not None
             has_no_mean = label in averaged and _is_plastic(entry) and entry.get("release_probability", 1) != 1
             has_no_mean |= not is_mean and any(own in averaged and _is_drawn(inputs[own]) for own in _heard(entry))
             machine = _as_machine(label, entry, label in averaged or is_mean) if "decay" in entry else entry

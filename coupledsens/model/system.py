@@ -13,7 +13,7 @@ from ..errors import InputError, at, unknown
 from .channels import Channel, build_channel
 from .expression import ZERO, Expr, apply, name, number, product, substitute
 from .inputs import SLOPE, Inputs, build_inputs, is_averaged, signal_variables
-from .parser import parse, plain
+from .parser import parse, plain, quoted
 from .schema import Document
 from .scope import Scope, in_dependency_order
 from .synapses import build_synapses, synapse_equations
@@ -297,6 +297,15 @@ def _reaction(entry: Document, species: list[str], scope: Scope, mean_field: boo
         propensity = product([propensity, *(name(label) - number(n) for label, n in taken)])
     products.subtract(reactants)
     return Reaction(entry.get("name", equation), {label: n for label, n in products.items() if n}, propensity)
+
+
+def macroscopic(entry: Document, species: list[str]) -> Document:
+    """A reaction's entry, with the rate law that it has in a mean field."""
+    reactants = _side(plain(entry["equation"]).split("->")[0], species)
+    if "propensity" in entry or max(reactants.values(), default=0) < 2:
+        return entry
+    law = " * ".join([f"({entry['rate_constant']})", *map(quoted, reactants.elements())])
+    return {key: own for key, own in entry.items() if key != "rate_constant"} | {"propensity": law}
 
 
 def _event(entry: Document, variables: list[str], scope: Scope) -> Event:

@@ -15,6 +15,7 @@ from . import anatomy, panels, raster, surveys
 from .panels import Panel
 
 _OF_DERIVATIVES = (
+    anatomy.parameter_map,
     panels.effects,
     panels.elasticities,
     panels.estimates,
@@ -31,9 +32,10 @@ _OWN_KINDS: dict[str, Sequence[Callable[[Record], list[Panel]]]] = {
     "density": (panels.density,),
     "scan": (surveys.curve,),
     "sobol": (surveys.indices,),
-    "noise": (surveys.shares,),
+    "noise": (anatomy.noise_map, surveys.shares),
 }
-KINDS = {command: (*kinds, anatomy.cell) for command, kinds in _OWN_KINDS.items()}
+_OF_ALL = (anatomy.noise_map, surveys.noise_timing, anatomy.cell)
+KINDS = {command: tuple(dict.fromkeys((*kinds, *_OF_ALL))) for command, kinds in _OWN_KINDS.items()}
 _STYLE: Any = {
     "font.size": 9.5,
     "axes.titlesize": 10,
@@ -79,6 +81,8 @@ def draw(result: Record, kind: str | None) -> Figure:
     kinds = {function.__name__: function for function in KINDS[result.command]}
     if kind is not None and kind not in kinds:
         raise unknown("kind of plot", kind, kinds)
+    if kind is None and result.settings.get("by") in ("channel", "region") and result.command == "noise":
+        kind = "shares"
     for function in kinds.values() if kind is None else [kinds[kind]]:
         if chosen := function(result):
             return lay_out(result, chosen)

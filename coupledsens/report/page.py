@@ -70,13 +70,19 @@ _SECTIONS = {
     "intervals": ("Interspike intervals", ""),
     "levels": ("Levels", ""),
     "density": ("The density", "Marginals on the finest grid."),
+    "noise_map": ("Where the noise is made", "Each part's share of the variance, over its share of the membrane."),
+    "parameter_map": (
+        "Where the parameter matters",
+        "The effect of a change in one part alone, for each unit of area.",
+    ),
+    "noise_timing": ("When the noise enters", "The share of the variance that has been made by each time."),
     "cell": ("The cell", "Sections without points of their own are laid out in a fan."),
     "curve": ("The scan", "The points share their noise, so neighbouring errors are alike."),
     "indices": ("Which ranges matter", "A total index well above the first-order one shows an interaction."),
     "shares": ("Where the noise comes from", "A channel whose noise is hardly missed may as well be deterministic."),
 }
 _MOST_ANSWERS = 4
-_NOT_ARGUMENTS = ("outputs", "jobs", "checkpoint", "scheduler", "states", "chose_time_step")
+_NOT_ARGUMENTS = ("outputs", "jobs", "checkpoint", "scheduler", "states", "chose_time_step", "confirmed")
 _RENAMED = {"coupling": "coupler", "couplings": "couplers"}
 
 
@@ -105,7 +111,9 @@ def render(result: Record) -> str:
             **_summary(result),
             answers=_answers(result),
             sections=sections,
-            lacks_sweeps=result.command in ("sensitivity", "compare") and not result._sweeps,
+            lacks_sweeps=result.command in ("sensitivity", "compare")
+            and not result._sweeps
+            and len(result.samples) > 0,
             model_tables=model_tables(result.model),
             command=result._command_line or _python_call(result),
         )
@@ -181,6 +189,7 @@ def _answers(result: Record) -> list[tuple[str, str]]:
         return []
     if result.command in ("sobol", "noise"):
         subject, column = ("parameter", "total") if result.command == "sobol" else ("channel", "share")
+        subject = "place" if "place" in table else subject
         leaders = table.dropna(subset=column).drop_duplicates("output").to_dict("records")
         return [
             (f"{row[subject]} has the largest share in {row['output']}: {share(column)(row)}.", "") for row in leaders
@@ -189,6 +198,17 @@ def _answers(result: Record) -> list[tuple[str, str]]:
         return [
             (f"The mean of {row['output']} {_with_interval(result, row, 'mean')}.", "")
             for row in table.to_dict("records")
+        ][:_MOST_ANSWERS]
+    if "place" in table:
+        tops = table.drop_duplicates(["output", "parameter"]).to_dict("records")
+        wholes = table.groupby(["output", "parameter"], sort=False)["estimate"].sum()
+        return [
+            (
+                f"{derivative_name(row)} is {figure(whole)} {row['unit']}".strip()
+                + f", of which {row['place']} has the most: {figure(row['estimate'])}.",
+                "",
+            )
+            for row, whole in zip(tops, wholes, strict=True)
         ][:_MOST_ANSWERS]
     compared = panels.comparison(result)
     rivals = {} if compared is None else dict(panels.by_derivative(compared))

@@ -13,13 +13,14 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 
 from ..model.description import section
 from ..results.record import Record, by_effect
-from .text import coupling_name, derivative_name, interval_heading, ranks
+from .text import coupling_name, derivative_name, interval_heading, is_linear, ranks
 
 Panel = Callable[[Axes], None]
 
 # Okabe and Ito's colours, which stay apart under every common colour blindness.
 COLOURS = {"independent": "#555555", "crn": "#E69F00", "crp": "#009E73", "cfd": "#0072B2", "aligned": "#D55E00"}
-_MARKERS = {"independent": "o", "crn": "s", "crp": "^", "cfd": "D", "aligned": "P"}
+COLOURS["none"] = "#33475B"
+_MARKERS = {"independent": "o", "crn": "s", "crp": "^", "cfd": "D", "aligned": "P", "none": "o"}
 _OTHER, _NEUTRAL = "#CC79A7", "#33475B"
 _MOST_TRACES = 6
 
@@ -45,11 +46,15 @@ def axis_label(result: Record, variable: str) -> str:
     )
 
 
+def _with_intervals(result: Record, label: str) -> str:
+    return label if is_linear(result) else f"{label} and {interval_heading(result)}"
+
+
 def _squared(unit: str) -> str:
     return unit and f"({unit})²"
 
 
-def _logarithmic(axis: Any) -> None:
+def logarithmic(axis: Any) -> None:
     low, high = axis.get_view_interval()
     axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
@@ -76,7 +81,7 @@ def _dots(axes: Axes, rows: pd.DataFrame, labels: list[str], columns: tuple[str,
                 place,
                 _MARKERS.get(name, "v"),
                 color=tint,
-                markerfacecolor="white" if row["control_variates"] else tint,
+                markerfacecolor="white" if row["control_variates"] or not row["replicates"] else tint,
             )
     axes.set_yticks(range(len(rows)), [literal(label) for label in labels])
     axes.set_ylim(len(rows) - 0.5, -0.5)
@@ -93,7 +98,8 @@ def estimates(result: Record) -> list[Panel]:
         axes.xaxis.set_major_locator(MaxNLocator(5))
 
     table = comparison(result)
-    return [partial(draw, *group) for group in by_derivative(result.table if table is None else table)]
+    sampled = result.table[result.table["replicates"] > 0]
+    return [partial(draw, *group) for group in by_derivative(sampled if table is None else table)]
 
 
 def savings(result: Record) -> list[Panel]:
@@ -101,7 +107,7 @@ def savings(result: Record) -> list[Panel]:
         _dots(axes, rows, list(rows["coupling"]), (measure, f"{measure}_low", f"{measure}_high"))
         axes.axvline(1, color="#999999", linewidth=0.8, zorder=0)
         axes.set(xscale="log", title=literal(name), xlabel=f"{meaning}, against independent paths")
-        _logarithmic(axes.xaxis)
+        logarithmic(axes.xaxis)
 
     table, measures = (comparison(result), (("variance_reduction", "variance reduction"), ("efficiency", "efficiency")))
     return (
@@ -146,8 +152,8 @@ def _sweep(result: Record, sweep: str, column: str) -> list[Panel]:
             if sweep == "step"
             else labelled("path length", result.model.time_unit)
         )
-        _logarithmic(axes.xaxis)
-        _logarithmic(axes.yaxis)
+        logarithmic(axes.xaxis)
+        logarithmic(axes.yaxis)
         axes.legend()
 
     table = result._sweeps.get(sweep)
@@ -216,7 +222,10 @@ def differences(result: Record) -> list[Panel]:
         )
         axes.legend()
 
-    return [partial(draw, *group) for group in by_derivative(leaders(result.table[result.table["estimate"].notna()]))]
+    return [
+        partial(draw, *group)
+        for group in by_derivative(leaders(result.table.query("estimate == estimate and replicates > 0")))
+    ]
 
 
 def leaders(table: pd.DataFrame) -> pd.DataFrame:
@@ -236,7 +245,7 @@ def effects(result: Record) -> list[Panel]:
         _dots(axes, rows, labels, ("effect", "effect_low", "effect_high"))
         axes.axvline(0, color="#999999", linewidth=0.8, zorder=0)
         axes.set_title(literal(f"{output}: the {group}'s parameters"))
-        axes.set_xlabel(labelled(f"effect and {interval_heading(result)}", "" if unit == "1" else unit))
+        axes.set_xlabel(labelled(_with_intervals(result, "effect"), "" if unit == "1" else unit))
 
     if not ranks(result) or "effect" not in result.table:
         return []
@@ -253,9 +262,9 @@ def elasticities(result: Record) -> list[Panel]:
         )
         _dots(axes, rows, list(rows["parameter"]), ("elasticity", "elasticity_low", "elasticity_high"))
         axes.axvline(0, color="#999999", linewidth=0.8, zorder=0)
-        axes.set(title=literal(output), xlabel=f"elasticity and {interval_heading(result)}")
+        axes.set(title=literal(output), xlabel=_with_intervals(result, "elasticity"))
 
-    if "elasticity" not in result.table or result.table["parameter"].nunique() < 2:
+    if "elasticity" not in result.table or result.table["parameter"].nunique() < 2 or "place" in result.table:
         return []
     return [partial(draw, *group) for group in result.table.groupby("output", sort=False)]
 

@@ -51,7 +51,7 @@ def _draw_stimulus(result: Record, axes: Axes, label: str) -> None:
 def raster(result: Record) -> list[Panel]:
     def draw(axes: Axes) -> None:
         stimulus = _stimulus(result) if len(result._tables.get("trajectories", ())) else None
-        recorded, replicates = result.settings["record"], int(result.table["replicates"].max())
+        recorded, replicates = result.settings["record"], max(int(result.table["replicates"].max()), 1)
         trials = replicates if recorded == "all" else min(recorded, replicates)  # silent ones count too
         axes.vlines(spikes["t"], spikes["replicate"] + 0.55, spikes["replicate"] + 1.45, color="#33475B", linewidth=1.1)
         below = trials * _STIMULUS_SHARE / (1 - _STIMULUS_SHARE) * (stimulus is not None)

@@ -10,9 +10,11 @@ from matplotlib.axes import Axes
 
 from ..results.record import Record
 from .panels import COLOURS, Panel, axis_label, by_derivative, labelled, literal
-from .text import interval_heading, varied_columns
+from .text import interval_heading, is_linear, varied_columns
 
 _TINTS = COLOURS["cfd"], COLOURS["crn"]
+_SOURCE_TINTS = (*_TINTS, COLOURS["crp"], COLOURS["aligned"], "#CC79A7")
+_MOST_BARS = 20
 
 
 def _is_geometric(values: pd.Series) -> bool:
@@ -27,7 +29,7 @@ def curve(result: Record) -> list[Panel]:
         if len(columns) == 1:
             axes.fill_between(x, rows["ci_low"], rows["ci_high"], color=_TINTS[0], alpha=0.25, linewidth=0)
             axes.plot(x, rows[value], ".-", color=_TINTS[0], linewidth=1.2, markersize=4)
-            axes.set(ylabel=label, title=f"with its {interval_heading(result)} at each point")
+            axes.set(ylabel=label, title=f"with its {interval_heading(result)} at each point" * (not is_linear(result)))
         else:
             grid = rows.pivot(index=columns[1], columns=columns[0], values=value)
             mesh = axes.pcolormesh(grid.columns, grid.index, grid, shading="nearest", rasterized=True)
@@ -44,15 +46,17 @@ def curve(result: Record) -> list[Panel]:
 
 def _bars(result: Record, subject: str, bars: dict[str, str], meaning: str) -> list[Panel]:
     def draw(output: str, rows: pd.DataFrame, axes: Axes) -> None:
-        for offset, tint, (column, label) in zip((-0.19, 0.19), _TINTS, bars.items(), strict=True):
-            places = np.arange(len(rows)) + offset
-            axes.barh(places, rows[column], 0.36, color=tint, label=label)
+        rows, height = rows.head(_MOST_BARS), 0.76 / len(bars)
+        for index, (tint, (column, label)) in enumerate(zip(_TINTS, bars.items(), strict=False)):
+            places = np.arange(len(rows)) + height * (index - (len(bars) - 1) / 2)
+            axes.barh(places, rows[column], 0.95 * height, color=tint, label=label)
             axes.hlines(places, rows[f"{column}_low"], rows[f"{column}_high"], color="black", linewidth=1)
         axes.set_yticks(range(len(rows)), [literal(label) for label in rows[subject]])
-        axes.set(title=literal(output), xlabel=f"{meaning}, and {interval_heading(result)}")
+        axes.set(title=literal(output), xlabel=meaning + f", and {interval_heading(result)}" * (len(bars) > 1))
         axes.set_ylim(len(rows) - 0.5, -0.5)
         axes.grid(axis="y", visible=False)
-        axes.legend(loc="lower right")
+        if len(bars) > 1:
+            axes.legend(loc="lower right")
 
     return [partial(draw, *group) for group in result.table.groupby("output", sort=False)]
 
@@ -62,4 +66,20 @@ def indices(result: Record) -> list[Panel]:
 
 
 def shares(result: Record) -> list[Panel]:
-    return _bars(result, "channel", {"share": "its noise alone", "removed": "lost without it"}, "share of the variance")
+    bars = {"share": "its noise alone"} | ({} if is_linear(result) else {"removed": "lost without it"})
+    return _bars(result, "place" if "place" in result.table else "channel", bars, "share of the variance")
+
+
+def noise_timing(result: Record) -> list[Panel]:
+    def draw(output: str, rows: pd.DataFrame, axes: Axes) -> None:
+        whole = rows[rows["source"] == ""]
+        axes.plot(whole["t"], whole["share"], color="black", linewidth=1.8, label="all")
+        sources = rows[rows["source"] != ""].groupby("source", sort=False)
+        for tint, (source, own) in zip(_SOURCE_TINTS, sources if len(sources) > 1 else (), strict=False):
+            axes.plot(own["t"], own["share"], color=tint, linewidth=1.2, label=literal(source))
+        axes.set(title=literal(output), xlabel=axis_label(result, "t"), ylabel="share of the variance, so far")
+        axes.set(xlim=(whole["t"][whole["share"] < 0.005].to_numpy().max(initial=0.0), None), ylim=(0, 1.03))
+        axes.legend(loc="upper left")
+
+    table = result._tables.get("noise_timing")
+    return [] if table is None else [partial(draw, *group) for group in table.groupby("output", sort=False)]

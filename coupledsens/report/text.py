@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 Table = tuple[list[str], list[list[str]]]
 
 _WIDTH = 110
+_MOST_PLACES = 12
 
 
 def figure(value: float, digits: int = 3) -> str:
@@ -30,7 +31,7 @@ def figure(value: float, digits: int = 3) -> str:
 def rounded_to(value: float, error: float) -> str:
     """A number with the digits that its error supports."""
     if not (math.isfinite(value) and 0 < error < math.inf):
-        return figure(value, 7)
+        return figure(value, 4 if math.isnan(error) else 7)
     decimals = 1 - math.floor(math.log10(error))
     if -4 <= decimals <= 7:
         return f"{round(value, decimals) + 0.0:.{max(decimals, 0)}f}"
@@ -90,7 +91,7 @@ def varied_columns(result: Record) -> list[str]:
 def share(label: str) -> Callable[[Any], str]:
     def cell(row: Any) -> str:
         low, high = row[f"{label}_low"], row[f"{label}_high"]
-        error = max((high - low) / 2, 1e-3)
+        error = max(high - low, 2e-3) / 2 if low <= high else row[label] / 10
         return rounded_to(row[label], error) + (f" ({span(low, high, error)})" if low < high else "")
 
     return cell
@@ -104,29 +105,56 @@ _SHARES = {
 
 def _shares_table(result: Record) -> Table:
     subject, shares = _SHARES[result.command]
+    subject = "place" if "place" in result.table else subject
+    if result.command == "noise" and is_linear(result):
+        shares = {"share": "share"}
     columns = {"output": lambda row: row["output"], subject: lambda row: row[subject]}
     columns |= {heading: share(label) for heading, label in shares.items()}
-    columns |= {"replicates": lambda row: f"{row['replicates']:,}", "flags": lambda row: row["flags"]}
-    return tabulated(result.table, columns)
+    columns |= {"replicates": _replicates, "flags": lambda row: row["flags"]}
+    return tabulated(_shown(result.table), columns)
+
+
+def is_linear(result: Record) -> bool:
+    return result.settings.get("method") == "linear-noise"
+
+
+def _replicates(row: Any) -> str:
+    return f"{row['replicates']:,}" if row["replicates"] else ""
+
+
+def _shown(table: pd.DataFrame) -> pd.DataFrame:
+    """Of many places, those that matter most."""
+    keys = [label for label in ("output", "parameter") if label in table]
+    return table.groupby(keys, sort=False).head(_MOST_PLACES) if "place" in table else table
 
 
 def explanation(result: Record) -> list[str]:
     """Of a table of shares or of effects."""
+    hidden = len(_shown(result.table)) < len(result.table)
+    places = (
+        [f"These are the {_MOST_PLACES} largest of {result.table['place'].nunique():,} places; --csv has all."]
+        if hidden
+        else []
+    )
     if ranks(result) and "effect" in result.table:
         apart = " The protocol's parameters, which shape a stimulus or set the start, come last."
         legend = "Effect: how far the output moves when the parameter moves by its spread; --spread sets that."
         return [legend + apart * ("protocol" in set(result.table["group"]))]
     if result.command not in _SHARES:
-        return []
+        return places
     firsts, level = result.table.drop_duplicates("output").to_dict("records"), interval_heading(result)
     if result.command == "noise":
         lines = [
             f"With all noise, {row['output']} is {figure(row['variance'])} {row['unit']}".strip() for row in firsts
         ]
         legend = "Share: the part of it that a channel gives alone. Removed: the part that goes without its noise"
+        if is_linear(result):
+            return [f"{line}." for line in lines] + places
     else:
         lines = [
-            f"Noise makes up {share('noise_share')(row)} of one path's variance in {row['output']}" for row in firsts
+            f"Noise makes up {share('noise_share')(row)} of one path's variance in {row['output']}"
+            for row in firsts
+            if not math.isnan(row["noise_share"])
         ]
         legend = "First order: the share of the mean's variance due to a parameter alone. Total: with its interactions"
     return [f"{line}." for line in (*lines, legend, f"In brackets: the {level}")]
@@ -155,7 +183,7 @@ def main_table(result: Record) -> Table:
     elif result.command == "compare":
         columns = {"derivative": derivative_name, **comparison_columns(level)}
     else:
-        columns = {"derivative": derivative_name, **columns}
+        columns = {"derivative": derivative_name, "place": lambda row: row.get("place", ""), **columns}
         if ranks(result) and "effect" in result.table:
             columns["spread"] = lambda row: f"{row['spread']:.3g}"
             columns["effect"] = lambda row: rounded_to(row["effect"], (row["effect_high"] - row["effect_low"]) / 2)
@@ -164,7 +192,11 @@ def main_table(result: Record) -> Table:
             columns["elasticity"] = lambda row: rounded_to(
                 row["elasticity"], (row["elasticity_high"] - row["elasticity_low"]) / 2
             )
-        columns |= {"coupling": coupling_name, "step": lambda row: f"{row['step']:g}"}
+        columns |= {"method": lambda row: row["method"]} if result.settings.get("confirmed") else {}
+        columns |= {
+            "coupling": lambda row: coupling_name(row) * bool(row["replicates"]),
+            "step": lambda row: figure(row["step"], 6),
+        }
         columns["bias removed" if result.table["extrapolated"].all() else "bias"] = lambda row: _with_error(
             row["bias"], row["bias_std_error"]
         )
@@ -172,13 +204,13 @@ def main_table(result: Record) -> Table:
     if "time_step_error" in result.table:
         columns["time-step error"] = lambda row: _with_error(row["time_step_error"], row["time_step_std_error"])
     columns |= {
-        "replicates": lambda row: f"{row['replicates']:,}",
+        "replicates": _replicates,
         "CPU s": lambda row: figure(row["cpu_seconds"], 2),
         "flags": lambda row: row["flags"],
     }
     from ..results.record import by_effect  # pandas is slow to import, and a list of models needs none
 
-    return tabulated(by_effect(result.table) if ranks(result) else result.table, columns)
+    return tabulated(by_effect(result.table) if ranks(result) else _shown(result.table), columns)
 
 
 def ranks(result: Record) -> bool:
@@ -220,9 +252,15 @@ def headline(result: Record) -> str:
     if result.command == "density":
         when = "stationary" if settings["time"] is None else f"t = {settings['time']:g}{unit}"
         return f"{result.model.name}: master equation, {when}, {settings['states']:,} discrete states"
-    steps = result.table.get("time_step", [math.nan])
+    steps = [step for step in result.table.get("time_step", ()) if step > 0] or [math.nan]
     ends = (min(steps), max(steps)) if min(steps) > 0 else (settings["time_step"],)
-    step = f" with time step {' to '.join(dict.fromkeys(f'{end:g}' for end in ends))}" if settings["time_step"] else ""
+    step = (
+        ""
+        if is_linear(result)
+        else f" with time step {' to '.join(dict.fromkeys(f'{end:g}' for end in ends))}"
+        if settings["time_step"]
+        else ""
+    )
     parts = [
         f"t = {settings['burn_in']:g} to {settings['t_end']:g}{unit}",
         f"method {settings['method']}{step}",
@@ -253,6 +291,10 @@ def cautions(result: Record) -> list[str]:
         approximate = "APPROXIMATE: the paths take time steps. The intervals allow for the error of those."
     elif result.settings.get("chose_time_step"):
         approximate = approximate.replace("include.", "include, apart from its time step's.")
+    if is_linear(result):
+        approximate = "APPROXIMATE: the noise is taken to be small. No path is sampled for these values."
+    elif result.settings.get("confirmed"):
+        approximate = "APPROXIMATE: the rows by linear-noise are a screen, and have no intervals."
     return [approximate] * result.approximate + ["PARTIAL: the run was stopped early."] * result.partial
 
 

@@ -15,6 +15,9 @@ from ..estimators.goal import Amount
 from ..estimators.measurement import Measurement
 from ..estimators.statistics import Interval, log_variance_error, variance
 from ..model.description import section
+from ..model.evaluate import Floats, tabulate
+from ..model.expression import name
+from ..model.inputs import SLOPE
 from ..replicates.experiment import Experiment
 
 Row = dict[str, Any]
@@ -41,6 +44,7 @@ def _run_columns(measurement: Measurement, output: int) -> Row:
         "undefined": measurement.readings[output].undefined,
         "approximate": measurement.experiment.method.approximate,
         "flags": ", ".join(finding.flag for finding in diagnose(measurement, output)),
+        "method": measurement.experiment.method.name,
     }
 
 
@@ -52,7 +56,7 @@ def mean_row(measurement: Measurement, output: int) -> Row:
     return row | {"unit": functional.unit(experiment.model)} | _run_columns(measurement, output)
 
 
-def _derivative_unit(experiment: Experiment, output: int, parameters: Sequence[str]) -> str:
+def derivative_unit(experiment: Experiment, output: int, parameters: Sequence[str]) -> str:
     top = experiment.outputs[output].unit(experiment.model)
     below = [section(experiment.model, "units").get(label) for label in parameters]
     if not top and not any(below):
@@ -73,7 +77,7 @@ def spread_of(experiment: Experiment, label: str, given: Mapping[str, Amount]) -
     )
 
 
-def _effect_columns(experiment: Experiment, label: str, found: Interval, given: Mapping[str, Amount]) -> Row:
+def effect_columns(experiment: Experiment, label: str, found: Interval, given: Mapping[str, Amount]) -> Row:
     spread, group = (
         spread_of(experiment, label, given),
         "protocol" if label in experiment.roles.kinds.protocol else "model",
@@ -95,7 +99,7 @@ def derivative_row(measurement: Measurement, output: int, spreads: Mapping[str, 
         "scheme": first.scheme if first.scheme == last.scheme else f"{first.scheme}, {last.scheme}",
         "step": first.step,
         **estimate_columns(found, "estimate"),
-        "unit": _derivative_unit(experiment, output, design.stencil.parameters),
+        "unit": derivative_unit(experiment, output, design.stencil.parameters),
         "variance": 0.0 if experiment.deterministic else variance(reading.quotient),
         "replicates": len(samples),
         "cpu_seconds": float(samples["cpu_seconds"].sum()),
@@ -109,7 +113,7 @@ def derivative_row(measurement: Measurement, output: int, spreads: Mapping[str, 
         row |= bounded(measurement.elasticity(output), "elasticity")
     row |= _run_columns(measurement, output)
     return row | (
-        _effect_columns(experiment, first.parameter, found, spreads) if len(design.stencil.differences) == 1 else {}
+        effect_columns(experiment, first.parameter, found, spreads) if len(design.stencil.differences) == 1 else {}
     )
 
 
@@ -157,3 +161,29 @@ def ranked(table: pd.DataFrame, reorder: bool) -> pd.DataFrame:
     table["rank"] = size.rank(ascending=False, method="first", na_option="bottom").astype(int)
     order = table.assign(group=size.ngroup()).sort_values(["group", "rank"]).index
     return table.loc[order].reset_index(drop=True) if reorder else table
+
+
+def trajectories_table(experiment: Experiment, states: Floats, times: Floats) -> pd.DataFrame:
+    """Every variable, each channel's open count, and each named expression that changes."""
+    system = experiment.system
+    parameters = system.complete(experiment.model.parameters)
+    values = {"t": np.tile(times, len(states))}
+    values |= dict(zip(system.variables, states.reshape(-1, len(system.variables)).T, strict=True))
+    named = [
+        *(f"{label}_open" for label in section(experiment.model, "channels")),
+        *section(experiment.model, "expressions"),
+        *section(experiment.model, "synapses"),
+    ]
+    for label in (
+        label + suffix
+        for suffix in ["", *system.places.values()]
+        for label in named
+        if label + suffix in system.scope.places
+    ):
+        formula = system.scope.resolve(name(label))
+        if formula.names & {"t", *system.variables}:
+            values[label] = tabulate([formula], parameters | values, values["t"].shape)[:, 0]
+    slopes = {label + SLOPE for label in system.ramps}
+    table = pd.DataFrame({label: own for label, own in values.items() if label.partition("@")[0] not in slopes})
+    table.insert(0, "replicate", np.repeat(np.arange(len(states)), len(times)), allow_duplicates=True)
+    return table

@@ -38,6 +38,7 @@ class Method:
     shields: bool = False
     goes_negative: bool = False
     levels: bool = False  # it sums levels, and so gives means only
+    is_linear: bool = False  # it samples nothing, and its engine only checks it
     on_cable: Method | None = None  # what takes its place in a cell with a morphology
 
     def system(self, model: Model) -> System:
@@ -86,6 +87,7 @@ METHODS = {
         ),
         replace(_STEPPED, name="langevin", engines=(Langevin,), goes_negative=True),
         Method("multilevel", (General,), fewest_steps=8, levels=True),
+        replace(_STEPPED, name="linear-noise", is_linear=True),
     )
 }
 LEAP, EXACT_AND_LEAP = Method("leap", (Leaping,)), Method("exact-and-leap", (LastLevel,))  # the kinds of level

@@ -7,10 +7,10 @@ from pathlib import Path
 import click
 
 from ..common import recorded_warnings
-from . import cells, processes, speed, synapses
+from . import cells, linear, processes, speed, synapses
 
 PARTS = ("peers", "growth", "stepped", "questions", "checks", "somas", "cables", "surveys", "sbml", "start-up", "runs")
-PARTS += ("synapses",)
+PARTS += ("synapses", "linear")
 FILE = click.Path(exists=True, dir_okay=False)
 
 
@@ -28,7 +28,7 @@ def one_core():
 @click.option("--peer-python", "python", default=sys.executable, help="An interpreter that has the other programs.")
 @click.option("--cell", type=FILE, multiple=True, help="A cell whose parameters `questions` ranks.")
 @click.option("--time-limit", default="10min", help="Of each of those rankings.")
-@click.option("--tree", type=FILE, multiple=True, help="A cell with a morphology, for `checks`.")
+@click.option("--tree", type=FILE, multiple=True, help="A cell with a morphology, for `checks` and `linear`.")
 @click.option("--soma", type=FILE, multiple=True, help="A LEMS file beside its compiled NEURON export, for `somas`.")
 @click.option("--calcium", type=(FILE, float), multiple=True, help="A cell with a pool and a duration, for `growth`.")
 @click.option("--sbml", type=(FILE, float, str), help="A file whose amounts are counts, a duration and a species.")
@@ -51,6 +51,7 @@ def main(parts, python, cell, time_limit, tree, soma, calcium, sbml, hay, rounds
             "surveys": lambda: cells.surveys(python, scale),
             "sbml": lambda: cells.network(python, *sbml) if sbml else "It needs --sbml.",
             "synapses": lambda: synapses.table(hay, scale, rounds),
+            "linear": lambda: linear.table(folder, python, tree),
             "start-up": lambda: processes.start_up(folder),
             "runs": lambda: processes.whole_runs(folder, scale, rounds),
         }

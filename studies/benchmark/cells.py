@@ -156,15 +156,6 @@ def cables(python, scale):
         costs.append([seconds, tracemalloc.get_traced_memory()[1]])
         tracemalloc.stop()
     rows.append(["Ten times the compartments: time, memory", "{:.1f}, {:.1f}".format(*np.divide(*costs[::-1]))])
-    options = {"t_end": 20, "method": "mean-field", "time_step": 0.025, "bias_check": False}
-    result, seconds = timed(cs.sensitivity, model, "average(V@far)", "all", **options)
-    rows.append(
-        [f"All {len(result.table)} derivatives of a mean voltage over 20 ms by mean field, CPU s", f"{seconds:.2g}"]
-    )
-    if found := peers.script(python, "jaxley", []):
-        ours = result.table.set_index("parameter").estimate["g_K"]
-        rows.append(["Jaxley's gradient: CPU s to compile, and to run", f"{found['first']:.2g}, {found['again']:.2g}"])
-        rows.append(["The derivative in `g_K`: ours, Jaxley's", f"{ours:.3g}, {found['g_K']:.3g}"])
     return markdown(["An axon of 200 compartments, at 0.025 ms", "Result"], rows)
 
 

@@ -35,6 +35,16 @@ CASES = {  # the model, the outputs, and options; with a coupler it is a derivat
     "boxed": (POOL, "final(V)", {}),
     "stepped": (RESET, SPIKES, {"method": "stepped", "time_step": 0.05, "coupler": "aligned", "spike_rearm": -0.5}),
     "stepped, a tree": ("hodgkin-huxley-axon", "final(V)", {"time_step": 0.05, "t_end": 1}),
+    "linear noise": (
+        RESET,
+        ["sd(isi(1))", "average(V)"],
+        {"method": "linear-noise", "spike_rearm": -0.5, "replicates": 0},
+    ),
+    "linear noise, a tree": (
+        "hodgkin-huxley-axon",
+        "sd(final(V))",
+        {"method": "linear-noise", "t_end": 0.6, "replicates": 0},
+    ),
     "langevin": (MEMBRANE, "final(V)", {"method": "langevin", "time_step": 0.05}),
     "multilevel": (ring(4), "final(S1)", {"method": "multilevel", "replicates": None, "precision": "20%", "t_end": 1}),
 }

@@ -62,9 +62,9 @@ def test_queued_events_and_at_time():
     soma, dendrite = with_dendrite()
     link = connect(None, h.ExpSyn(soma(0.5)), 0.003)
     kept(h.FInitializeHandler(lambda: [link.event(time) for time in (0.7, 4, 4.5)]))
-    for onset, count in ((1, 2), (2.5, 3), (2.8, 3)):
+    for onset, count, tau in ((1, 2, 2), (1.5, 2, 1), (2.5, 3, 2), (2.8, 3, 2)):  # two forms, the first in two layers
         synapse = kept(h.Timed(dendrite(0.3)))
-        synapse.onset, synapse.count = onset, count
+        synapse.onset, synapse.count, synapse.tau = onset, count, tau
     assert_same_voltage(soma, tolerance=0.02)
 
 

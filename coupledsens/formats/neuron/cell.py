@@ -235,6 +235,8 @@ class Cell:
             idle[points.kind] += int((~layers.kept).sum())
             self.notes += points.equations.notes * bool(layers.kept.any())
             for part in layers.parts():
+                for taken in sorted({*part.variables, *part.currents} & {*self._variables, *self._formulas} - {CLOCK}):
+                    raise InputError(f"{points.kind} and another mechanism both need the name {taken}; rename one")
                 self.parts.append(part)
                 self._variables |= part.variables
                 for own, (label, formula) in part.currents.items():

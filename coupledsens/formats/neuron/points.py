@@ -33,7 +33,7 @@ def read_points(points: Sequence[Any], text: Text, cell: Surroundings, fresh: Ca
         if len(waiting) > 2 * _MOST_FORMS:
             raise InputError(f"its parameters give its equations over {_MOST_FORMS} different forms")
         try:
-            found.append(Points(group, kind + f"_{len(found) + 1}" * bool(found), text, cell))
+            found.append(Points(group, kind + f"_form{len(found) + 1}" * bool(found), text, cell))
             fresh(found[-1].label)
         except _Uneven as uneven:
             members, values = uneven.args

@@ -161,9 +161,11 @@ class Driver:
 
     def drive(self, batch: Batch) -> tuple[Drive, float]:
         """With the CPU seconds that it took."""
-        began = time.thread_time()
-        problem, count = self._problem, batch.replicates
-        replicates = range(batch.first_replicate, batch.first_replicate + count)
+        began, replicates = time.thread_time(), range(batch.first_replicate, batch.first_replicate + batch.replicates)
+        return self.drive_of(int(batch.key[0]), replicates), time.thread_time() - began
+
+    def drive_of(self, key: int, replicates: range) -> Drive:
+        problem, count = self._problem, len(replicates)
         cursors, queues = (
             scratch((count, problem.paths, len(self._signals)), _CURSOR),
             scratch((count, problem.paths), _QUEUE),
@@ -175,7 +177,7 @@ class Driver:
             if (other := first_alike.setdefault((stream, self._keys[path]), path)) != path:
                 cursors[:, path], queues[:, path] = cursors[:, other], queues[:, other]
                 continue
-            tracks, own, spans = self._made(path, Trials(int(batch.key[0]) ^ stream, replicates))
+            tracks, own, spans = self._made(path, Trials(key ^ stream, replicates))
             for signal, track in enumerate(tracks):
                 cursors[:, path, signal]["time"] = times.add(track.times)
                 offsets = np.arange(count) % len(track.values) * len(track.times)
@@ -189,7 +191,7 @@ class Driver:
             kicks.whole(),
             queues.reshape(rows),
         )
-        return Drive(self._signals, self._targets, *flat), time.thread_time() - began
+        return Drive(self._signals, self._targets, *flat)
 
 
 class _Pile:
