@@ -64,6 +64,12 @@ def test_a_frozen_fluctuating_current_makes_spikes_reliable(tmp_path):
     assert "each tick a spike" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
+def test_the_jitter_is_mapped_as_shown(tmp_path):
+    names = run("linear-noise.md", tmp_path)[1]
+    assert names["local"].table.place[0] == "initial_segment"
+    assert pictures("linear-noise.md") == {path.name for path in tmp_path.glob("*.png")}
+
+
 def test_the_example_of_inputs_builds_up_its_conductance():
     model = cs.Model(**tomllib.loads(blocks("inputs.md", "toml")[0]))
     assert_estimates(cs.simulate(model, burn_in=30, replicates=200, seed=1), 0.04)

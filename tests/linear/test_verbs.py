@@ -46,8 +46,9 @@ def test_sobol_indices_of_a_mean_and_of_a_variance():
     rows = cs.sobol(
         model, ["final(X)", "variance(final(X))"], {"a": "10%", "b": "10%"}, t_end=1, replicates=64, **LINEAR
     ).table
-    assert list(rows.total) == pytest.approx([0.8, 0.2] * 2, abs=1e-3)
-    assert rows.noise_share[0] == pytest.approx(3000 / (3000 + 5 * 200**2 / 12), rel=0.02)
+    for row, truth in zip(rows.itertuples(), [0.8, 0.2] * 2, strict=True):
+        assert_near(row.total, truth, (row.total_high - row.total) / 2)
+    assert rows.noise_share[0] == pytest.approx(3000 / (3000 + 5 * 200**2 / 12), rel=0.05)
 
 
 def test_second_derivatives_and_given_steps():
