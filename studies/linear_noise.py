@@ -6,6 +6,7 @@ import coupledsens as cs
 
 from .common import markdown
 
+PYLORIC = ("AB_PD", "LP", "PY")
 CHECKS = (None, 200, 32)  # paths: the usual 2,000 of a small model, and those of larger cells
 LADDERS = {  # the model, its output, the parameters that are scaled, and the factors
     "`regular-spiking`": ("regular-spiking", "isi(1)", ["N_Na", "N_Kd", "N_M"], [10, 1, 0.1, 0.05, 0.02, 0.01, 0.003]),
@@ -52,10 +53,11 @@ def ladders(quick):
 
 def public_cells(folder):
     rows = []
-    for entry in sorted(folder.glob("neuroml*/*/**/LEMS*.xml")):
-        name = f"{entry.relative_to(folder).parts[1]}: `{entry.name}`"
+    entries = sorted(folder.glob("neuroml*/*/**/LEMS*.xml"))
+    for entry, cell in ((own, cell) for own in entries for cell in (PYLORIC if "Pyloric" in own.name else [None])):
+        name = f"{entry.relative_to(folder).parts[1]}: `{cell or entry.name}`"
         try:
-            model = cs.load_model(entry)
+            model = cs.load_model(entry, cell=cell)
             result = cs.simulate(
                 model, ["first_spike_time", "sd(first_spike_time)"], method="linear-noise", record=0, seed=1
             )

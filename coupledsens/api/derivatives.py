@@ -13,7 +13,7 @@ import pandas as pd
 from ..control.loop import Inquiry, Settlement
 from ..control.questions import Estimates
 from ..control.start import derivative_question
-from ..control.targets import OfLargestEffect, Targets, each_its_own, mostly_undefined
+from ..control.targets import OfLargestEffect, Targets, each_its_own, mostly_undefined, over_time
 from ..couplers import BUILTIN, Coupler
 from ..errors import InputError, Interrupted, RunError
 from ..estimators.controls.weights import can_control
@@ -58,6 +58,7 @@ def sensitivity(
     bias_check: bool = True,
     simultaneous: bool = False,
     by: str | None = None,
+    at: str | Sequence[float] | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Derivatives of outputs with respect to parameters, with confidence intervals.
@@ -82,6 +83,8 @@ def sensitivity(
         simultaneous: Widen the intervals so that all of them hold together (Bonferroni).
         by: "region" or "compartment" gives a row for each, as if the parameter changed there alone. The rows add up
             to the derivative. It takes the linear-noise method.
+        at: Times, as a list or "FROM:TO:POINTS". Each output is given as if the window ended at each of them, all from
+            the same paths. The run ends at the last, and a relative `precision` refers to a curve's largest value.
         {shared}
 
     Returns:
@@ -93,9 +96,11 @@ def sensitivity(
     """
     model = as_model(model, parameters)
     options = place_of(model, by, ("region", "compartment"), options)
-    plan = plan_of("sensitivity", model, outputs, options, controlled=control_variates)
+    plan = plan_of("sensitivity", model, outputs, options, controlled=control_variates, at=at)
     wanted = asked = differences_of(plan, parameters, step, scheme, spread, order)
     check_control_variates(plan.experiment, control_variates)
+    if by and at is not None:
+        raise InputError("give --by or --at, not both")
     if plan.experiment.method.is_linear:
         couplers_of(plan.experiment, coupler)
         return linear.sensitivity(plan, wanted, by)
@@ -121,14 +126,13 @@ def sensitivity(
             )
             for stencil, is_free in stencils
         ]
-        intervals = len(stencils) * len(experiment.outputs) if simultaneous else 1
-        goal = replace(plan.goal, confidence=1 - (1 - plan.goal.confidence) / intervals)
+        goal = plan.goal_for(len(stencils), simultaneous)
         settings = asked.settings | {"coupling": couplers[0].name if coupler not in (None, "auto") else "auto"}
         settings |= {"control_variates": control_variates, "extrapolate": extrapolate}
         settings |= {"bias_check": bias_check, "simultaneous": simultaneous}
         settings |= {"confirmed": list(screened.leaders)} if screened else {}
         targets = _by_effect(experiment, wanted, questions) if is_ranking else each_its_own
-        return Request(Inquiry(questions, goal, targets), settings, messages)
+        return Request(Inquiry(questions, goal, over_time(experiment, targets)), settings, messages)
 
     try:
         settlement = session.settle(ask)
@@ -162,7 +166,7 @@ def _warn_of_waived(session: Session, settlement: Settlement) -> None:
     experiment = session.plan.experiment
     shares = mostly_undefined([search.trials[-1].budgets for search in settlement.answered])
     for output, share in zip(experiment.outputs, shares, strict=True):
-        if share:
+        if share and output._until in (None, experiment.numerics.t_end):
             problem = f"{output.name} is undefined on {share:.0%} of the paths, so no precision is sought for it"
             session.warn(f"{problem}; {output.remedy}")
 
@@ -265,6 +269,6 @@ def _result(
         top = by_effect(table[table["replicates"] > 0])["parameter"].iloc[0]
         leading = next(m.design for m in finished if m.design.stencil.parameters == (top,))
     couplers = list({coupler.name: coupler for coupler in (*couplers, leading.coupler)}.values())
-    quiet = session.stop is Stop.INTERRUPT or plan.experiment.deterministic
+    quiet = session.stop is Stop.INTERRUPT or plan.experiment.deterministic or plan.experiment.numerics.at
     sweeps = None if quiet else functools.partial(explore, plan, leading, couplers)
     return session.result(table, samples_table(finished), _explorer=sweeps, **more)

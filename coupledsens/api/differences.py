@@ -130,6 +130,11 @@ def check_control_variates(experiment: Experiment, wanted: bool | None) -> None:
         raise InputError("control variates need an exact method and a model with jumps")
 
 
+def is_smooth_path(experiment: Experiment) -> bool:
+    """Whether a narrow step costs nothing."""
+    return experiment.deterministic and not any(output._resolution(experiment, 1.0) for output in experiment.outputs)
+
+
 def _stencil(
     plan: Plan, wanted: Differences, parameters: tuple[str, ...], automatic: bool
 ) -> tuple[Stencil, list[str]]:
@@ -140,7 +145,7 @@ def _stencil(
             raise InputError(f"{label} is 0, so a step of {wanted.steps[label]} means nothing; give an absolute step")
         steps[label] = wanted.steps[label].of(roles.base[label])
     share = first_step_share(plan.goal, wanted.order) if automatic else DEFAULT_STEP_SHARE
-    share /= 5 if plan.experiment.deterministic else 1
+    share /= 5 if is_smooth_path(plan.experiment) else 1
     stencil, notes = default_stencil(roles, parameters, steps, wanted.scheme, share, room=4 if automatic else 1)
     for difference in stencil.differences:
         formula, stairs = roles.rounding(difference.parameter, difference.step) or (ZERO, math.inf)

@@ -87,7 +87,9 @@ class LinearRun:
 
     def check(self, found: Pass) -> dict[str, Verdict]:
         judged = self._judged(found, {}, 1.0)
-        self.notes += [f"{label}: {own.words}" for label, own in judged.items() if own.words and not own.flag]
+        self.notes += [f"{label}: {own.words}" for label, own in judged.items() if own.words and not own.flag][
+            -len(self.plan.settings["outputs"]) :
+        ]
         return judged
 
     def check_some(self, passes: Sequence[Pass], points: Sequence[Point]) -> list[dict[str, Verdict]]:
@@ -98,14 +100,13 @@ class LinearRun:
             chosen.append(int(abs(places[:, None] - places[chosen]).sum(axis=2).min(axis=1).argmax()))
         judged = {i: self._judged(passes[i], points[i], 2 / len(chosen)) for i in chosen}
         if paths := [own.paths for one in judged.values() for own in one.values() if own.paths]:
-            self.notes.append(
-                f"{min(paths):,} or more stepped paths checked each of {len(chosen)} of {len(points):,} points"
-            )
+            self.notes.append(f"{min(paths):,} or more paths checked each of {len(chosen)} of {len(points):,} points")
         return nearest_verdicts(judged, places)
 
     def review(self, passes: Sequence[Pass], judged: Sequence[Mapping[str, Verdict]], points: Sequence[Point]) -> None:
         """Warn once of each kind of trouble with each quantity."""
         troubles: dict[tuple[str, str], list[str]] = {}
+        plain = {own.name: own._plain_name for own in self.analysis.quantities.all}
         for found, own, point in zip(passes, judged, points, strict=True):
             place = f"at {words_for(point)}, " * bool(point)
             for label, finding in found.findings.items():
@@ -113,7 +114,7 @@ class LinearRun:
                 words = finding.problem or verdict.words * bool(verdict.flag)
                 if words and verdict.flag == NONLINEAR:
                     words = f"its noise is not linear: {words}; use --method stepped or exact"
-                troubles.setdefault((label, verdict.flag), []).extend([f"{place}{label}: {words}"] * bool(words))
+                troubles.setdefault((plain[label], verdict.flag), []).extend([f"{place}{label}: {words}"] * bool(words))
         for first, *others in filter(None, troubles.values()):
             self.session.warn(first + f" (likewise at {len(others)} more points)" * bool(others))
 
@@ -127,9 +128,7 @@ class LinearRun:
             if not (wanted.steps.keys() | self.analysis.whole_numbers) & set(stencil.parameters):
                 wide = DEFAULT_STEP_SHARE * roles.scale(label) if roles.grain(label) else step
                 share = STEP_SHARE / DEFAULT_STEP_SHARE * (5 if plan.experiment.deterministic else 1)
-                stencil = stencil.scaled(
-                    min(wide / step * share * wanted.order, 1.0) / (1 if stencil.accuracy == 2 else 4)
-                )
+                stencil = stencil.scaled(min(wide / step * share * wanted.order, 1.0))
             found.append(stencil)
         for message in messages:
             self.session.warn(f"at {words_for(point)}, " * bool(point) + message)

@@ -9,16 +9,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..control.multilevel import choose_levels, sample_levels
+from ..control.multilevel import choose_levels, sample_levels, targets_of
 from ..control.time_step import stable_time_step
 from ..errors import InputError
-from ..estimators.goal import Stop
+from ..estimators.goal import Goal, Stop
 from ..estimators.multilevel import diagnose_levels, level_terms
 from ..estimators.statistics import interval, variance
 from ..replicates.job import Job
 from ..replicates.runner import OutOfTime
 from ..replicates.samples import Samples
-from ..results.rows import estimate_columns
+from ..results.rows import estimate_columns, output_columns
 from ..simulator.stepping.last_level import LastLevel
 from ..simulator.stepping.leaping import REFINEMENT
 from .plan import Plan
@@ -26,7 +26,7 @@ from .result import Result
 from .session import Session
 
 
-def multilevel(plan: Plan) -> Result:
+def multilevel(plan: Plan, simultaneous: bool) -> Result:
     if plan.goal.precision is None:
         raise InputError("the multilevel method allots its own replicates; give --precision")
     if plan.experiment.deterministic:
@@ -34,29 +34,32 @@ def multilevel(plan: Plan) -> Result:
     step = plan.experiment.numerics.time_step or plan.stored.get("time_step") or stable_time_step(plan.experiment, {})
     experiment = plan.experiment.with_numerics(time_step=step)
     session, jobs = Session(replace(plan, experiment=experiment)), []
+    session.settings["simultaneous"], goal = simultaneous, plan.goal_for(1, simultaneous)
     with session.running() as runner:
         try:
             jobs = choose_levels(runner, experiment)
-            levels = sample_levels(runner, experiment, plan.goal, jobs)
+            levels = sample_levels(runner, experiment, goal, jobs)
         except (OutOfTime, KeyboardInterrupt) as cause:
             session.stop = Stop.TIME_LIMIT if isinstance(cause, OutOfTime) else Stop.INTERRUPT
             levels = [samples for job in jobs if (samples := runner.finished(job))]
     if not jobs or len(levels) < len(jobs):
         raise session.nothing_finished()
-    return _result(session, jobs, levels)
+    return _result(session, goal, jobs, levels)
 
 
-def _result(session: Session, jobs: Sequence[Job], levels: Sequence[Samples]) -> Result:
-    experiment, goal = session.plan.experiment, session.plan.goal
+def _result(session: Session, goal: Goal, jobs: Sequence[Job], levels: Sequence[Samples]) -> Result:
+    experiment = session.plan.experiment
     rows, by_level, samples = [], [], {}
+    by_output = [level_terms(experiment.outputs, levels, output) for output in range(len(experiment.outputs))]
+    targets = targets_of(experiment, goal, by_output)
     for output, functional in enumerate(experiment.outputs):
-        terms, exact = level_terms(experiment.outputs, levels, output), levels[-1][f"output{output}"][:, 0]
-        findings = list(diagnose_levels(functional, goal, exact, terms))
+        terms, exact = by_output[output], levels[-1][f"output{output}"][:, 0]
+        findings = list(diagnose_levels(functional, goal, targets[output], exact, terms))
         for finding in findings:
             session.warn(finding.message)
         rows.append(
             {
-                "output": functional.name,
+                **output_columns(functional),
                 **estimate_columns(interval(terms, goal.confidence), "mean"),
                 "variance": variance(exact[np.isfinite(exact)]) if exact.shape[1] == 1 else math.nan,
                 "unit": functional.unit(experiment.model),
@@ -68,6 +71,7 @@ def _result(session: Session, jobs: Sequence[Job], levels: Sequence[Samples]) ->
                 "undefined": int((~np.isfinite(exact).all(axis=1)).sum()),
                 "approximate": False,
                 "flags": ", ".join(finding.flag for finding in findings),
+                "method": experiment.method.name,
             }
         )
         for index, (job, level, term) in enumerate(zip(jobs, levels, terms, strict=True)):

@@ -23,6 +23,8 @@ from ..simulator.problem import Numerics, spike_levels
 
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 
+_MOST_TIMES = 10_000  # of a course
+
 
 class Options(TypedDict, total=False):
     """The keywords that all the sampling verbs take. `verb.py` describes them. None stands for the default."""
@@ -116,6 +118,33 @@ def seed_of(given: Any, default: int) -> int:
     if isinstance(given, np.random.Generator | np.random.SeedSequence | np.random.BitGenerator):
         return int(np.random.default_rng(given).integers(2**48))
     return whole("seed", given, default, 0, 2**128)
+
+
+def course_of(given: Any, options: Options) -> tuple[float, ...] | None:
+    """The times of `at`."""
+    if given is None:
+        return None
+    with at("--at"):
+        parts = given.split(":") if isinstance(given, str) else []
+        if len(parts) > 1:
+            if len(parts) < 3 or parts[3:] not in ([], ["log"]) or (parts[3:] and as_number(parts[0]) <= 0):
+                raise InputError(
+                    f"write FROM:TO:POINTS, with :log if FROM is above 0, or a list such as 1,2,5; not {given!r}"
+                )
+            count = whole("the number of points", parts[2], 0, low=2, high=_MOST_TIMES)
+            spaced = (np.geomspace if parts[3:] else np.linspace)(as_number(parts[0]), as_number(parts[1]), count)
+            given = [float(f"{time:.14g}") for time in spaced[:-1]] + [as_number(parts[1])]
+        times = [as_number(time) for time in (given.split(",") if isinstance(given, str) else as_list(given))]
+        if (
+            not 0 < len(times) <= _MOST_TIMES
+            or times[0] < 0
+            or times[-1] == 0
+            or (np.diff(times) <= 1e-11 * times[-1]).any()
+        ):
+            raise InputError(f"it needs 1 to {_MOST_TIMES:,} times that increase, from 0 on, and end above 0")
+        if times[-1] > (t_end := real("t_end", options.get("t_end"), math.inf)):
+            raise InputError(f"it reaches {times[-1]:g}, which is after --t-end, {t_end:g}")
+    return tuple(times)
 
 
 def spike_rule(model: Model, variable: str | None, threshold: Any, rearm: Any) -> tuple[str | None, Any, Any]:

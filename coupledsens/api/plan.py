@@ -27,6 +27,7 @@ from .options import (
     amount,
     choice,
     confidence_level,
+    course_of,
     functionals_of,
     numerics_of,
     real,
@@ -67,13 +68,18 @@ class Plan:
     def settings(self) -> dict[str, Any]:
         experiment, workers = self.experiment, self.workers
         settings: dict[str, Any] = {
-            "outputs": [output.name for output in experiment.outputs],
+            "outputs": list(dict.fromkeys(output._plain_name for output in experiment.outputs)),
             "method": experiment.method.name,
         }
         settings |= vars(experiment.numerics) | vars(self.goal) | {"jobs": workers.jobs}
         settings |= {"precision": self.goal.precision and str(self.goal.precision)}
         settings |= {"checkpoint": workers.checkpoint and str(workers.checkpoint), "scheduler": workers.scheduler}
         return {key: value for key, value in settings.items() if key not in _PRIVATE}
+
+    def goal_for(self, questions: int, simultaneous: bool) -> Goal:
+        """Intervals hold together if they share the chance of a miss among them (Bonferroni)."""
+        intervals = questions * len(self.experiment.outputs) if simultaneous else 1
+        return replace(self.goal, confidence=1 - (1 - self.goal.confidence) / intervals)
 
     def forgiving(self, dip: NegativeRate) -> Plan:
         """With that channel's rates read as 0 where they are only just below."""
@@ -94,13 +100,17 @@ def plan_of(
     options: Options,
     default_replicates: int = 1000,
     controlled: bool | None = None,
+    at: Any = None,
 ) -> Plan:
     """`controlled` says that control variates were asked for, which need exact paths."""
+    times = course_of(at, options)
+    options = {**options, "t_end": times[-1]} if times else options
     began, folder = time.monotonic(), options.get("checkpoint")
     manifest = read_manifest(folder) if folder is not None else None
     stored = manifest["run"] if manifest else {}
     seed = seed_of(options.get("seed"), stored.get("seed", secrets.randbelow(2**48)))
     experiment, stepped, reason = _methods(model, outputs, options, stored, seed, bool(controlled))
+    experiment, stepped = _over_time(experiment, times), stepped and _over_time(stepped, times)
     jobs, size = whole("jobs", options.get("jobs"), -1, low=-1, high=4096), options.get("batch_size")
     if jobs == 0:
         raise InputError("jobs must be at least 1, or -1 for all cores")
@@ -111,6 +121,16 @@ def plan_of(
     if experiment.method.is_linear:
         _refuse_for_linear(command, workers)
     return Plan(command, model, experiment, goal, workers, stored, began, stepped, notes)
+
+
+def _over_time(experiment: Experiment, times: tuple[float, ...] | None) -> Experiment:
+    """Each output at the first time, then each at the second, and so on."""
+    if times is None:
+        return experiment
+    if times[0] < experiment.numerics.burn_in:
+        raise InputError(f"--at begins at {times[0]:g}, before the end of the burn-in, {experiment.numerics.burn_in:g}")
+    outputs = tuple(output._ending_at(time) for time in times for output in experiment.outputs)
+    return replace(experiment, outputs=outputs).with_numerics(at=times)
 
 
 def _refuse_for_linear(command: str, workers: Workers) -> None:

@@ -30,11 +30,11 @@ class Screen(NamedTuple):
 
     def confirmed_by(self, sampled: pd.DataFrame, session: Session) -> pd.DataFrame:
         """With the sampled rows in the place of their screened ones."""
-        keys = ["output", "parameter"]
+        keys = [key for key in ("output", "parameter", "at") if key in sampled]
         table, sampled = self.table.set_index(keys), sampled.set_index(keys)
         screened, slack = table.loc[sampled.index], 1.5 * (sampled["ci_high"] - sampled["ci_low"]) / 2
         differs = abs(screened["estimate"] - sampled["estimate"]) > slack + _AGREEMENT * abs(sampled["estimate"])
-        for output, parameter in sampled.index[differs & (screened["flags"] == "")]:
+        for output, parameter, *_ in sampled.index[differs & (screened["flags"] == "")]:
             session.warn(
                 f"sampling does not bear out the screen's d({output})/d({parameter}), so the other screened rows of "
                 f"{output} may be off too; use --method stepped for all"
@@ -84,7 +84,8 @@ def _leaders(table: pd.DataFrame) -> tuple[str, ...]:
     """The model's largest effects on each output, and whatever the screen could not tell."""
     found = list[str]()
     for _, rows in by_effect(table).groupby("output", sort=False):
+        doubtful, rows = rows["parameter"][rows["flags"] != ""], rows.drop_duplicates("parameter")
         sizes = rows["effect"].abs().to_numpy()[:MOST_LEADERS]
         count = max(FEWEST_LEADERS, int((sizes >= LEADING * sizes[0]).sum()))
-        found += [*rows["parameter"][:count], *rows["parameter"][rows["flags"] != ""]]
+        found += [*rows["parameter"][:count], *doubtful]
     return tuple(dict.fromkeys(found))

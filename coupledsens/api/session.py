@@ -176,16 +176,22 @@ class Session:
 
     def review(self, measurements: Sequence[Measurement], places: Sequence[str] = ()) -> None:
         """Warn of what their diagnostics find. With `places`, they are alike, and each finding is worded once."""
-        for output in range(len(measurements[0].readings)):
-            findings: dict[Any, list[tuple[str, str]]] = {}
+        findings: dict[Any, list[tuple[str, str]]] = {}
+        for output, functional in reversed([*enumerate(measurements[0].experiment.outputs)]):  # so a course ends first
             for measurement, place in itertools.zip_longest(measurements, places):
                 for flag, message in diagnose(measurement, output):
-                    key = (flag, measurement.design.stencil.parameters) if places else message
+                    key = (
+                        (flag, measurement.design.stencil.parameters)
+                        if places or functional._until is not None
+                        else message
+                    )
                     key = flag if flag == "budget" and len(measurements) > _FEW else key  # a limit cuts all alike
-                    findings.setdefault(key, []).append((place, message))
-            for (place, message), *others in findings.values():
-                also = f" (likewise in {len(others)} more rows)" * bool(others)
-                self.warn(f"{place}, {message}{also}" if places else message + also)
+                    findings.setdefault((functional._plain_name, key), []).append((place, message))
+        order = self.plan.settings["outputs"]
+        for _, [(place, message), *others] in sorted(findings.items(), key=lambda item: order.index(item[0][0])):
+            others = [own for own in others if own != (place, message)]
+            also = f" (likewise in {len(others)} more rows)" * bool(others)
+            self.warn(f"{place}, {message}{also}" if places else message + also)
         for measurement in measurements if not measurements[0].experiment.deterministic else ():
             engine, passed_over, _ = measurement.part
             alike = {why: [name for name, own in passed_over.items() if own == why] for why in passed_over.values()}

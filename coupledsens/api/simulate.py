@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..control.loop import Inquiry, Settlement
 from ..control.questions import Estimates
-from ..control.targets import each_its_own
+from ..control.targets import each_its_own, over_time
 from ..errors import InputError
 from ..estimators.stencils import Stencil
 from ..files import PathLike
@@ -39,6 +39,8 @@ def simulate(
     record: int | str = 10,
     times: Times = 2001,
     control_variates: bool = False,
+    at: str | Sequence[float] | None = None,
+    simultaneous: bool = False,
     **options: Unpack[Options],
 ) -> Result:
     """Means of outputs over independent paths, with confidence intervals.
@@ -49,6 +51,9 @@ def simulate(
         record: How many paths, or "all", keep their `trajectories` and `spike_times`. Recording changes no path.
         times: Where trajectories are sampled: a list, or a number of even times from 0 to the end.
         control_variates: Subtract control martingales, for a narrower interval.
+        at: Times, as a list or "FROM:TO:POINTS". Each output is given as if the window ended at each of them, all from
+            the same paths. The run ends at the last, and a relative `precision` refers to a curve's largest value.
+        simultaneous: Widen the intervals so that all of them hold together (Bonferroni).
         {shared}
 
     Returns:
@@ -58,20 +63,20 @@ def simulate(
         >>> result = cs.simulate("morris-lecar", ["firing_rate", "isi_cv"], t_end=2000, seed=1)
         >>> result.plot().savefig("paths.png")
     """
-    plan = plan_of("simulate", as_model(model), outputs, options, 100, control_variates)
+    plan = plan_of("simulate", as_model(model), outputs, options, 100, control_variates, at)
     experiment = plan.experiment
     check_control_variates(experiment, control_variates)
     if experiment.method.levels:
         if record == "all":
             raise InputError("the multilevel method records no paths; use --method exact for them")
-        return multilevel(plan)
+        return multilevel(plan, simultaneous)
     recorded = 2**31 if record == "all" else whole("record", record, 0, low=0)
     grid = sample_times(times, 0.0, experiment.numerics.t_end)
     numbers = min(recorded, plan.goal.replicates or 1) * len(grid) * len(experiment.system.variables)
     if numbers > _MOST_RECORDED_NUMBERS:
         raise InputError(f"the trajectories would hold {numbers:.1e} numbers; record fewer paths or times")
     shown = (len(grid) if np.ndim(times) == 0 else grid.tolist()) if recorded else None
-    settings = {"control_variates": control_variates, "record": record, "times": shown}
+    settings = {"control_variates": control_variates, "record": record, "times": shown, "simultaneous": simultaneous}
     if experiment.method.is_linear:
         return linear.simulate(plan, grid if recorded else None, settings)
 
@@ -80,7 +85,7 @@ def simulate(
         question = Estimates(
             own, [stencil], own.single_path, needs_controls=control_variates, recorded=recorded, times=grid
         )
-        return Request(Inquiry([question], plan.goal, each_its_own), settings)
+        return Request(Inquiry([question], plan.goal_for(1, simultaneous), over_time(own, each_its_own)), settings)
 
     session = Session(plan)
     return _result(session, session.settle(ask), grid)

@@ -29,7 +29,7 @@ class _Program(click.Group):
 def program() -> None:
     """How the outputs of a stochastic model depend on its parameters.
 
-    MODEL is a built-in name, or a TOML, SBML, NeuroML or LEMS file. To start:
+    MODEL is a built-in name, or a TOML, SBML, Antimony, NeuroML or LEMS file. To start:
 
     \b
       coupledsens sensitivity morris-lecar --parameter I_app --output firing_rate --precision 2%
@@ -42,7 +42,7 @@ def _pairs(flag: str, texts: tuple[str, ...]) -> dict[str, str]:
         label, _, number = text.rpartition("=")
         if not label.strip():
             raise InputError(f"{flag} takes NAME=VALUE, not {text!r}")
-        if flag in ("--vary", "--range", "--spread") and label.strip() in pairs:
+        if flag in ("--vary", "--range", "--spread", "--group") and label.strip() in pairs:
             raise InputError(f"{flag} names {label.strip()} twice")
         pairs[label.strip()] = number
     return pairs
@@ -81,8 +81,8 @@ def _run(command: str, options: dict[str, Any]) -> None:
         options["step"] = steps[0] if len(steps) == 1 and "=" not in steps[0] else _pairs("a repeated --step", steps)
     if spreads := options.pop("spreads", ()):
         options["spread"] = spreads[0] if len(spreads) == 1 and "=" not in spreads[0] else _pairs("--spread", spreads)
-    for key, flag in (("vary", "--vary"), ("ranges", "--range")):
-        if key in options:
+    for key, flag in (("vary", "--vary"), ("ranges", "--range"), ("groups", "--group")):
+        if options.get(key):
             options[key] = _pairs(flag, options[key])
     if command == "simulate" and options["record"] is None:
         wants_all = delivery.paths.keys() & {"trajectories", "spike_times"}
@@ -134,6 +134,7 @@ def show(toml: bool, as_json: bool, **options: Any) -> None:
 @shared.QUESTION
 @shared.RUN
 @shared.CONTROLS
+@shared.COURSE
 @shared.value("--trajectories", "FILE", "Write the paths as CSV.")
 @shared.value("--spike-times", "FILE", "Write the spike times as CSV.")
 @shared.value("--record", "N", "How many paths go into those files. [all]")
@@ -154,7 +155,7 @@ def simulate(**options: Any) -> None:
 @shared.DIFFERENCES
 @shared.COUPLING
 @shared.switch("extrapolate", "Remove the leading bias with a run at twice the step. [if the step is automatic]")
-@click.option("--simultaneous", is_flag=True, help="Widen the intervals so that they all hold together.")
+@shared.COURSE
 @shared.value("--by", "PLACE", "region or compartment: where the parameter matters, by linear noise.")
 @shared.RUN
 def sensitivity(**options: Any) -> None:
@@ -185,7 +186,13 @@ def scan(**options: Any) -> None:
 
 @program.command()
 @shared.QUESTION
-@shared.repeated("--range", "ranges", "NAME=LOW:HIGH", "What is known of a parameter; NAME=20% is that much each way.")
+@shared.repeated(
+    "--range",
+    "ranges",
+    "NAME=LOW:HIGH",
+    "What is known of a parameter; or NAME=20% each way, NAME=LOW:HIGH:log, or NAME=normal:MEAN:SD.",
+)
+@shared.repeated("--group", "groups", "NAME=A,B", "Give these parameters one index together.")
 @shared.COUPLING
 @shared.RUN
 def sobol(**options: Any) -> None:

@@ -25,7 +25,7 @@ class Delivery:
     """Takes its own options out of `options`, and checks the paths before anything runs."""
 
     def __init__(self, options: dict[str, Any], source: str) -> None:
-        self._as_json = options.pop("as_json")
+        self._as_json, self._verbose = options.pop("as_json"), options.pop("verbose")
         paths = {label: options.pop(label, None) for label in ("csv", "report", "figure", "save", *_TABLES)}
         self.paths = {label: path for label, path in paths.items() if path is not None}
         taken = {Path(source).resolve(): "the input"} if Path(source).is_file() else {}

@@ -11,13 +11,13 @@ Decorator = Callable[[Any], Any]
 
 _HEADINGS = {
     "The model": "set stochastic deterministic stochastic-region site cell molecules-per-unit split-by-sign",
-    "The question": "output by vary range parameter spread order t-end burn-in time "
+    "The question": "output at by vary range group parameter spread order t-end burn-in time "
     "spike-variable spike-threshold spike-rearm",
     "How precisely": "precision replicates time-limit budget confidence simultaneous seed cells",
     "The difference": "step scheme coupling control-variates extrapolate bias-check",
     "The simulation": "method time-step tolerance random-transition max-jumps fast-paths",
     "Workers": "jobs batch-size checkpoint scheduler progress",
-    "Results": "json toml csv report figure save samples density trajectories spike-times record times",
+    "Results": "json verbose toml csv report figure save samples density trajectories spike-times record times",
     "Other": "",
 }
 
@@ -78,8 +78,8 @@ OUTPUTS = _together(
         "O",
         "firing_rate, spike_count, first_spike_time, isi_mean, isi_variance, isi_cv, stationary_firing_rate, "
         "stationary_isi_mean, stationary_isi_variance, stationary_isi_cv, spike_time(K), isi(K), final(EXPR), "
-        "average(EXPR), maximum(EXPR), minimum(EXPR) or first_time(CONDITION). Over trials: variance(O), sd(O), "
-        "cv(O), fano(O) or probability(O > X).",
+        "average(EXPR), maximum(EXPR), minimum(EXPR) or first_time(CONDITION); efel(FEATURE). Over trials: "
+        "variance(O), sd(O), cv(O), fano(O) or probability(O > X).",
     ),
     value("--spike-variable", "NAME", "The variable that spikes. [V]"),
     value("--spike-threshold", "X", "A spike is a rise through this level, which may be an expression. [0]"),
@@ -104,6 +104,10 @@ STEPS = _together(
 )
 CONTROLS = switch(
     "control-variates", "Subtract martingales to cut the variance. [where they pay, if no coupling is named]"
+)
+COURSE = _together(
+    value("--at", "FROM:TO:POINTS", "Each output as if the window ended at each of these times; or a list: 1,2,5."),
+    click.option("--simultaneous", is_flag=True, help="Widen the intervals so that they all hold together."),
 )
 COUPLING = click.option(
     "--coupling", "coupler", metavar="NAME", help="auto, independent, crn, crp, cfd or aligned. [auto]"
@@ -143,6 +147,7 @@ SAMPLING = _together(
 )
 FILES = _together(
     click.option("--json", "as_json", is_flag=True, help="Print one JSON object in place of the table."),
+    click.option("--verbose", is_flag=True, help="Print every column and every note."),
     value("--csv", "FILE", "Write the results table."),
     value("--report", "FILE.html", "Write a self-contained page."),
     value("--figure", "FILE", "Write the main figure as .png, .svg or .pdf."),

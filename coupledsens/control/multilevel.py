@@ -15,14 +15,17 @@ import numpy as np
 
 from ..couplers import CFD
 from ..errors import RunError
+from ..estimators.budget import Budget
 from ..estimators.goal import Goal
 from ..estimators.multilevel import level_terms
 from ..estimators.statistics import interval
+from ..model.evaluate import Floats
 from ..replicates.experiment import Experiment, Purpose
 from ..replicates.job import Job
 from ..replicates.runner import Runner
 from ..replicates.samples import Samples
 from ..simulator.methods import EXACT_AND_LEAP, LEAP
+from .targets import each_its_own, over_time
 
 _FEWEST, _FEWEST_EXACT = 64, 24
 _MOST_REFINEMENTS = 7
@@ -39,6 +42,8 @@ def _level(experiment: Experiment, kind: str, refinements: int, purpose: Purpose
 def choose_levels(runner: Runner, experiment: Experiment) -> list[Job]:
     """Refine while that lowers the sum of sqrt(variance x cost), for the first output."""
 
+    first = next(i for i, own in enumerate(experiment.outputs) if own._until in (None, experiment.numerics.t_end))
+
     def pilot(kind: str, refinements: int, count: int) -> Samples:
         return runner.collect(_level(experiment, kind, refinements, Purpose.PILOT), count, "pilot, levels")
 
@@ -51,8 +56,8 @@ def choose_levels(runner: Runner, experiment: Experiment) -> list[Job]:
         spreads = [
             float(np.std(term))
             for term in (
-                *level_terms(experiment.outputs, [base, pair], 0),
-                *level_terms(experiment.outputs, [finer], 0),
+                *level_terms(experiment.outputs, [base, pair], first),
+                *level_terms(experiment.outputs, [finer], first),
             )
         ]
         efforts = [s * math.sqrt(level["work"].mean()) for s, level in zip(spreads, (base, pair, finer), strict=True)]
@@ -72,15 +77,19 @@ def choose_levels(runner: Runner, experiment: Experiment) -> list[Job]:
     return [_level(experiment, "base", coarsest), *pairs, _level(experiment, "exact", finest)]
 
 
+def targets_of(experiment: Experiment, goal: Goal, by_output: Sequence[Sequence[Floats]]) -> Floats:
+    assert goal.precision is not None
+    budgets = [Budget(interval(terms, goal.confidence).estimate, 0.0) for terms in by_output]
+    return over_time(experiment, each_its_own)(goal.precision, [budgets])[0]
+
+
 def _allot(experiment: Experiment, goal: Goal, levels: Sequence[Samples]) -> list[int] | None:
     """More replicates for each level; None once the precision is reached, or the budget is spent."""
-    assert goal.precision is not None
     counts, costs = (np.array([len(level) for level in levels]), np.array([level["work"].mean() for level in levels]))
     wanted = counts.astype(float)
-    for output in range(len(experiment.outputs)):
-        terms = level_terms(experiment.outputs, levels, output)
+    by_output = [level_terms(experiment.outputs, levels, output) for output in range(len(experiment.outputs))]
+    for terms, target in zip(by_output, targets_of(experiment, goal, by_output), strict=True):
         found, spreads = interval(terms, goal.confidence), np.array([term.std(ddof=1) for term in terms])
-        target = goal.precision.of(found.estimate)
         if found.half_width > target:
             error = max(target, 1e-3 * found.half_width) * found.std_error / found.half_width
             wanted = np.maximum(wanted, 1.1 * spreads / np.sqrt(costs) * (spreads @ np.sqrt(costs)) / error**2)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..estimators.budget import Budget
 from ..estimators.goal import Amount
 from ..model.evaluate import Floats
+from ..replicates.experiment import Experiment
 
 Budgets = Sequence[Sequence[Budget]]  # by question and number
 Targets = Callable[[Amount, Budgets], list[Floats]]
@@ -30,13 +31,20 @@ def of_one(precision: Amount, budgets: Budgets) -> list[Floats]:
 
 @dataclass(frozen=True)
 class OfLargest:
-    """For a curve, which may pass through 0. Its numbers are by point and output."""
+    """For a curve, which may pass through 0: its points' loosest target. Its numbers are by point and output."""
 
     outputs: int
+    at_a_point: Targets = field(default_factory=lambda: each_its_own)
 
     def __call__(self, precision: Amount, budgets: Budgets) -> list[Floats]:
-        tables = [np.nan_to_num([budget.estimate for budget in own]).reshape(-1, self.outputs) for own in budgets]
-        return [np.tile([precision.of(size) for size in abs(table).max(axis=0)], len(table)) for table in tables]
+        tables = [own.reshape(-1, self.outputs) for own in self.at_a_point(precision, budgets)]
+        loosest = [np.where(np.isfinite(table), table, 0.0).max(axis=0) for table in tables]
+        return [np.where(np.isinf(table), table, own).ravel() for table, own in zip(tables, loosest, strict=True)]
+
+
+def over_time(experiment: Experiment, targets: Targets) -> Targets:
+    times = experiment.numerics.at
+    return OfLargest(len(experiment.outputs) // len(times), targets) if times else targets
 
 
 def mostly_undefined(budgets: Budgets) -> Floats:

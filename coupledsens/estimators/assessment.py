@@ -10,7 +10,7 @@ from .budget import Budget
 from .measurement import Measurement
 from .readings import MAIN, SCALES, WIDE, WIDEST
 from .smoothness import can_jump, differing
-from .statistics import log_variance_error, normal_quantile, variance
+from .statistics import log_variance_error, normal_quantile
 
 SLIGHT_ELASTICITY = 0.01
 BROKEN_DOWN = 0.15  # of an estimate: a check that finds such an error has changed by half of it
@@ -23,7 +23,7 @@ def budget_of(measurement: Measurement, output: int) -> Budget:
     total = found.half_width / normal_quantile(measurement.goal.confidence)
     budget = Budget(found.estimate, total, *measurement.allowances[output])._replace(
         unseen=math.hypot(measurement.allowances[output].unseen, _for_shape(measurement, output)),
-        undefined=reading.undefined / reading.paths.size,
+        undefined=reading.undefined / reading.size,
         is_blank=found.estimate == 0 and not differing(reading) and can_jump(experiment, design.stencil, functional),
     )
     if check := design.time_check:
@@ -67,11 +67,11 @@ def _variance_power(measurement: Measurement, output: int) -> float:
     order, run = len(measurement.design.stencil.differences), WIDEST if measurement.runs.get(WIDEST) else WIDE
     if not measurement.runs.get(run):
         return order
-    narrow, wide = (measurement.reading(own, output).quotient for own in (MAIN, run))
-    if not variance(narrow) > 0 < variance(wide):
+    narrow, wide = (measurement.reading(own, output) for own in (MAIN, run))
+    if not narrow.variance > 0 < wide.variance:
         return order
-    power = math.log(variance(narrow) / variance(wide), SCALES[run])
-    error = math.hypot(log_variance_error(narrow), log_variance_error(wide)) / math.log(SCALES[run])
+    power = math.log(narrow.variance / wide.variance, SCALES[run])
+    error = math.hypot(log_variance_error(narrow.quotient), log_variance_error(wide.quotient)) / math.log(SCALES[run])
     if not power + 2 * error > 0:  # the wide run meets noise of its own, and says nothing of narrow ones
         return order
     return float(np.clip(np.clip(order, power - error, power + error), LEAST_POWER, 2 * order))

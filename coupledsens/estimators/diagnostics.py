@@ -10,6 +10,7 @@ import numpy as np
 from ..functionals import FiringRate, SpikeCount
 from ..functionals.state import Average
 from ..functionals.stationary import Stationary
+from ..functionals.trials import Spread
 from ..model.expression import walk
 from ..model.operations import COMPARISONS
 from ..replicates.job import followed_by
@@ -22,6 +23,7 @@ from .smoothness import FEW_DIFFERENCES, can_jump, fades, reads_first_spikes, re
 from .statistics import tail_share
 
 HEAVY_TAIL, FEWEST_FOR_TAIL = 0.6, 100  # the share of the variance in three replicates; and among how many
+_COARSE = 0.05  # of a variance
 _DEFICIT = 0.005  # of a channel population
 
 
@@ -31,7 +33,7 @@ class Finding(NamedTuple):
 
 
 def diagnose(measurement: Measurement, output: int) -> list[Finding]:
-    checks = [_undefined, _spike_detection, _budget, _bias, _time_step, _staircase, _fixed_threshold]
+    checks = [_undefined, _spike_detection, _budget, _bias, _time_step, _staircase, _fixed_threshold, _coarse]
     if not measurement.experiment.deterministic:
         checks += [_few_differences, _heavy_tail, _burn_in, _small_counts]
     return [finding for check in checks for finding in check(measurement, output)]
@@ -45,14 +47,19 @@ def _subject(measurement: Measurement, output: int) -> str:
 def _undefined(measurement: Measurement, output: int) -> Iterator[Finding]:
     reading, functional = measurement.readings[output], measurement.experiment.outputs[output]
     if reading.undefined or np.isnan(reading.plain).any():
-        count, paths = reading.undefined or reading.paths.size, reading.paths.size
+        count, paths = reading.undefined or reading.size, reading.size
         outcome = (
             "there is no estimate"
             if np.isnan(reading.plain).any()
             else "the estimate holds only for paths where it is defined"
         )
         message = f"{_subject(measurement, output)}: the output is undefined on {count} of {paths} paths, so {outcome}"
-        yield Finding("undefined", f"{message}; {functional.remedy}")
+        remedy = (
+            "its window has no length"
+            if functional._until == measurement.experiment.numerics.burn_in
+            else functional.remedy
+        )
+        yield Finding("undefined", f"{message}; {remedy}")
 
 
 def _spike_detection(measurement: Measurement, output: int) -> Iterator[Finding]:
@@ -210,11 +217,14 @@ def _heavy_tail(measurement: Measurement, output: int) -> Iterator[Finding]:
     values = measurement.readings[output].quotient
     if measurement.experiment.outputs[output]._is_yes_or_no and not measurement.design.stencil.differences:
         return  # its interval allows for rare outcomes
+    if measurement.experiment.outputs[output]._until is not None and _is_precise(measurement, output):
+        return  # early in a course, where little has happened yet
     if len(values) >= FEWEST_FOR_TAIL and (share := tail_share(values)) > HEAVY_TAIL:
+        what = "groups of replicates" if measurement.samples.is_pooled else "replicates"
         step = " or --step" if measurement.design.stencil.differences else ""
         yield Finding(
             "heavy tail",
-            f"{_subject(measurement, output)}: 3 of {len(values)} replicates carry {share:.0%} of the variance, so the "
+            f"{_subject(measurement, output)}: 3 of {len(values)} {what} carry {share:.0%} of the variance, so the "
             f"interval may be too narrow; raise --replicates{step}",
         )
 
@@ -232,6 +242,8 @@ def _burn_in(measurement: Measurement, output: int) -> Iterator[Finding]:
         return
     # Without a burn-in, the user has asked for the transient.
     if not (stationary or experiment.numerics.burn_in > 0) or reads_first_spikes(functional) or len(samples) < 10:
+        return
+    if functional._until not in (None, experiment.numerics.t_end):
         return
     if isinstance(functional, Average):
         column = followed_by(experiment.outputs, experiment.system).index(
@@ -255,6 +267,22 @@ def _burn_in(measurement: Measurement, output: int) -> Iterator[Finding]:
             f"the rest by {abs(drift.mean()) / max(abs(late.mean()), abs(early.mean())):.1%}; raise "
             "--burn-in, unless a stimulus explains it",
         )
+
+
+def _coarse(measurement: Measurement, output: int) -> Iterator[Finding]:
+    """An output's own grid adds to its spread over trials."""
+    functional, experiment = measurement.experiment.outputs[output], measurement.experiment
+    if isinstance(functional, Spread) and not experiment.deterministic:
+        sums = measurement.samples[f"output{output}"][:, 0]
+        mean, square = np.nansum(sums, axis=0) / (
+            len(measurement.samples) if measurement.samples.is_pooled else max(np.isfinite(sums[:, 0]).sum(), 1)
+        )
+        if (added := functional.output._resolution(experiment, mean) ** 2) > _COARSE * (square - mean**2) and added:
+            yield Finding(
+                "coarse trace",
+                f"{functional.name}: the grid of its trace may make up over {_COARSE:.0%} of the variance; give a "
+                "finer one, as in efel(FEATURE, interp_step=0.0001)",
+            )
 
 
 def _small_counts(measurement: Measurement, output: int) -> Iterator[Finding]:

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..couplers import Coupler
-from ..functionals.base import Functional
 from ..model.evaluate import Floats
 from ..replicates.experiment import Experiment
 from ..replicates.job import Part
@@ -27,7 +26,6 @@ from .statistics import (
     interval,
     of_a_spread,
     proportion,
-    variance,
     widened,
 )
 from .stencils import Stencil
@@ -140,26 +138,31 @@ class Measurement:
         found = interval(terms, self.goal.confidence)
         return Interval(found.estimate, 0.0, found.estimate, found.estimate) if self.experiment.deterministic else found
 
+    def _is_share(self, output: int) -> bool:
+        reading = self.readings[output]
+        is_plain = reading.quotient is reading.plain and not reading.undefined
+        return self.experiment.outputs[output]._is_yes_or_no and is_plain
+
     def sampled(self, output: int) -> Interval:
         """The estimate with its sampling error alone."""
         functional, values = self.experiment.outputs[output], self.readings[output].quotient
         found = self._interval([weight * reading.quotient for weight, reading in self._weighted(output)])
         if not self.design.stencil.differences and not self.experiment.deterministic:
-            if _is_share(functional, values):
-                return proportion(values, self.goal.confidence)
+            if self._is_share(output):
+                return proportion(values, len(self.samples), self.goal.confidence)
             if functional._variance_power:
                 return of_a_spread(found, values, functional._variance_power)
         return allowing_for_shape(found, values, self.goal.confidence) if self.goal.precision else found
 
     def _sum(self, output: int, weights: Mapping[str, float]) -> Error:
         """Of the runs' means. A small check may have missed its rare values, so its variance has a floor."""
-        value, square, main = 0.0, 0.0, self.readings[output].quotient
+        value, square, main = 0.0, 0.0, self.readings[output]
         for run, weight in weights.items():
-            values = self.reading(run, output).quotient
-            value += weight * float(values.mean())
+            reading = self.reading(run, output)
+            value += weight * float(reading.quotient.mean())
             if not self.experiment.deterministic:
-                floor = variance(main) / SCALES.get(run, 1) ** (2 * len(self.design.stencil.differences))
-                square += weight**2 * float(np.fmax(variance(values), floor)) / len(values)
+                floor = main.variance / SCALES.get(run, 1) ** (2 * len(self.design.stencil.differences))
+                square += weight**2 * float(np.fmax(reading.variance, floor)) / reading.replicates
         return Error(value, math.sqrt(square))
 
     def _error(self, output: int, here: Mapping[str, float], there: Mapping[str, float], growth: float) -> Error:
@@ -171,16 +174,24 @@ class Measurement:
             return Error(0.0, 0.0, abs(float(main.quotient.mean())))  # the check broke down, so all is in doubt
         change = self._sum(output, {run: there.get(run, 0.0) - here.get(run, 0.0) for run in {**here, **there}})
         if math.isnan(change.value):
-            paths = min(len(self.reading(run, output).paths) for run in there)
-            by_luck = (main.undefined / main.paths.size) ** paths * main.paths.shape[1] > _IMPROBABLE
+            paths = min(self.reading(run, output).replicates for run in there)
+            by_luck = (main.undefined / main.size) ** paths * main.paths.shape[1] > _IMPROBABLE
             return UNMEASURED if by_luck else Error(0.0, 0.0, abs(float(main.quotient.mean())))
         size = max(abs(self._sum(output, here).value), abs(self._sum(output, there).value))
         return leveraged(change, max(size, 10 * self.rounding(output)), growth)
 
     def rounding(self, output: int) -> float:
         """What integration may leave in a quotient of two levels."""
-        weight = abs(self.design.stencil.weights).max()
-        return float(0.1 * self.experiment.numerics.tolerance * abs(self.readings[output].level.mean()) * weight)
+        level = float(self.readings[output].level.mean())
+        return float(
+            0.1 * self.experiment.numerics.tolerance * abs(level) * abs(self.design.stencil.weights).max()
+        ) + self.stairs(output)
+
+    def stairs(self, output: int) -> float:
+        """What an output's own grid leaves in the estimate, where no noise smooths that away."""
+        experiment, level = self.experiment, float(self.readings[output].level.mean())
+        size = experiment.outputs[output]._resolution(experiment, level) if experiment.deterministic else 0.0
+        return size * float(abs(self.design.stencil.weights).max())
 
     def bias(self, output: int) -> Error:
         """Of the plain quotient at the design's step."""
@@ -224,7 +235,7 @@ class Measurement:
         """By output."""
         design, found = self.design, []
         for output, functional in enumerate(self.experiment.outputs):
-            step, time_step, missed, resolution = UNMEASURED, UNMEASURED, 0.0, 0.0
+            step, time_step, missed, resolution = UNMEASURED, UNMEASURED, 0.0, self.stairs(output)
             if design.chose_step or design.with_double:
                 step = self.step_error(output)
                 resolution = self.experiment.numerics.tolerance * abs(float(self.readings[output].quotient.mean()))
@@ -240,7 +251,7 @@ class Measurement:
     def estimate(self, output: int) -> Interval:
         found = widened(self.sampled(output), self.allowances[output].size, self.goal.confidence)
         is_mean = not self.design.stencil.differences
-        if is_mean and _is_share(self.experiment.outputs[output], self.readings[output].quotient):
+        if is_mean and self._is_share(output):
             return found._replace(low=max(found.low, 0.0), high=min(found.high, 1.0))
         return found
 
@@ -254,7 +265,3 @@ class Measurement:
             w * scale * (r.quotient - slope / level * (r.level - r.level.mean())) for w, r in self._weighted(output)
         ]
         return widened(self._interval(terms), abs(scale) * self.allowances[output].size, self.goal.confidence)
-
-
-def _is_share(functional: Functional, values: Floats) -> bool:
-    return functional._is_yes_or_no and bool(np.isin(values, (0.0, 1.0)).all())

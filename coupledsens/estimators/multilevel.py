@@ -28,12 +28,14 @@ def level_terms(outputs: Sequence[Functional], levels: Sequence[Samples], output
     return terms
 
 
-def diagnose_levels(functional: Functional, goal: Goal, exact: Floats, terms: Sequence[Floats]) -> Iterator[Finding]:
+def diagnose_levels(
+    functional: Functional, goal: Goal, target: float, exact: Floats, terms: Sequence[Floats]
+) -> Iterator[Finding]:
     found, name = interval(terms, goal.confidence), functional.name
     if undefined := int((~np.isfinite(exact).all(axis=1)).sum()):
         problem = f"it is undefined on {undefined} of {len(exact)} exact paths, and averaged over the others"
         yield Finding("undefined", f"{name}: {problem}; {functional.remedy}")
-    if goal.precision and found.half_width > goal.precision.of(found.estimate):
+    if found.half_width > target:
         problem = f"the run ended at a half-width of {found.half_width:.2g}, not {goal.precision}"
         yield Finding("budget", f"{name}: {problem}; raise --budget")
     if np.count_nonzero(terms[-1]) < 5 and terms[0].std() > 0:

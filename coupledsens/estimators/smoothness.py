@@ -59,7 +59,8 @@ def _reached_through_jumps(system: System, parameters: tuple[str, ...]) -> set[s
 def can_jump(experiment: Experiment, stencil: Stencil, functional: Functional) -> bool:
     """Whether a rare jump could change a replicate's value. If not, it is smooth in the step, or exactly 0."""
     reached = _reached_through_jumps(experiment.system, stencil.parameters)
-    return not experiment.deterministic and bool(names_read(experiment, functional) & reached)
+    has_begun = functional._until != 0 or bool(experiment.system.channels)
+    return has_begun and not experiment.deterministic and bool(names_read(experiment, functional) & reached)
 
 
 def differing(reading: Reading) -> int:
@@ -76,7 +77,7 @@ def unseen(functional: Functional, stencil: Stencil, coupler: Coupler, samples: 
         jump = jump or abs(float(reading.plain.mean()))
     elif reads_spike_count(functional, coupler) and np.ptp(samples["spikes"]) > 0:
         count = min(count, int(np.count_nonzero(np.ptp(samples["spikes"], axis=1))))
-    return _UNSEEN_JUMPS * jump * abs(stencil.weights).max() / len(samples) if count < FEW_DIFFERENCES else 0.0
+    return _UNSEEN_JUMPS * jump * abs(stencil.weights).max() / len(reading.plain) if count < FEW_DIFFERENCES else 0.0
 
 
 def spans_a_stair(functional: Functional, samples: Samples) -> bool:
@@ -97,12 +98,14 @@ def misses_the_middle(middle: Reading, ends: Sequence[tuple[float, Reading]], ch
 
     Two flat ends do not show a flat middle; nor do ends at which an output is often undefined show anything.
     """
-    if np.isnan(middle.plain).any() or middle.undefined > middle.paths.size / 2:
+    if np.isnan(middle.plain).any() or middle.undefined > middle.size / 2:
         return False
-    main, undefined = ends[0][1], middle.undefined / middle.paths.size
-    if main.undefined / main.paths.size > 0.15 + 2 * undefined:
+    main, undefined = ends[0][1], middle.undefined / middle.size
+    if main.undefined / main.size > 0.15 + 2 * undefined:
         return True
     gap = interval([-middle.level, *(weight * reading.level for weight, reading in ends)], 0.999)
-    chance = 0.0 if is_exact else max(gap.half_width, 3.3 * main.level.std() / math.sqrt(len(middle.level)))
+    chance = (
+        0.0 if is_exact else max(gap.half_width, 3.3 * main.level.std() * math.sqrt(main.group / middle.replicates))
+    )
     bend = abs(main.level.mean() - middle.level.mean())
     return not abs(gap.estimate) - chance <= 0.1 * max(change, bend) + 1e-6 * abs(middle.level.mean())

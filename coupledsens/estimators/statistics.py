@@ -92,9 +92,9 @@ def tail_share(values: Floats) -> float:
     return float(squares[-3:].sum() / squares.sum()) if squares.sum() > 1e-20 * (values**2).sum() else 0.0
 
 
-def proportion(outcomes: Floats, confidence: float) -> Interval:
+def proportion(outcomes: Floats, count: int, confidence: float) -> Interval:
     """Wilson's interval, which stays within 0 and 1, and has a width even if all outcomes agree."""
-    share, spread = float(outcomes.mean()), normal_quantile(confidence) ** 2 / len(outcomes)
+    share, spread = float(outcomes.mean()), normal_quantile(confidence) ** 2 / count
     middle, half_width = share + spread / 2, math.sqrt(spread * share * (1 - share) + spread**2 / 4)
     low, high = ((middle + sign * half_width) / (1 + spread) for sign in (-1, 1))
     return interval([outcomes], confidence)._replace(low=low * (share > 0), high=high if share < 1 else 1.0)
@@ -122,9 +122,13 @@ def per_replicate(functional: Functional, columns: Floats) -> Floats:
     """
     if not functional._is_pooled and np.isfinite(columns).all():
         return columns[:, 0]
-    columns = with_defined(columns)
+    return linearised(functional, with_defined(columns), len(columns))
+
+
+def linearised(functional: Functional, columns: Floats, count: int) -> Floats:
+    """The output's tangent at each row of `with_defined` columns, which are from that many replicates."""
     means = columns.mean(axis=0)
-    value, gradient = tangent(functional, means, len(columns))
+    value, gradient = tangent(functional, means, count)
     if not (math.isfinite(value) and np.isfinite(gradient).all()):
         return np.full(len(columns), math.nan)
     return value + (columns - means) @ gradient

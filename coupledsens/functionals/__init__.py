@@ -9,6 +9,7 @@ from typing import Any
 from ..errors import InputError, unknown
 from .base import Functional
 from .custom import PathFunction
+from .features import Feature
 from .paths import Path
 from .reliability import Reliability
 from .spikes import ISI, ISICV, FiringRate, FirstSpikeTime, ISIMean, ISIVariance, SpikeCount, SpikeTime
@@ -32,6 +33,7 @@ _WITH_ARGUMENT: dict[str, Callable[[str], Functional]] = {
     "spike_time": SpikeTime,
     "isi": ISI,
     "reliability": Reliability,
+    "efel": Feature,
 }
 
 

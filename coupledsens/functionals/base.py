@@ -1,7 +1,8 @@
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from ..model.description import Model
 from ..model.evaluate import Floats
 from ..model.expression import Expr
 from ..model.system import System
+from ..simulator.engine import Engine
 from .paths import Paths
 
 
@@ -30,6 +32,25 @@ class Functional(ABC):
     _variance_power = 0.0  # if it is pooled over paths and goes as a power of a variance
     _all_spikes: ClassVar[bool] = False
     _first_spikes = 0  # how many spike times it reads
+    _until: float | None = None  # in a time course: where its window ends
+
+    def _ending_at(self, time: float | None) -> Functional:
+        """As if the window ended then."""
+        other = copy.copy(self)
+        other._until, other.name = time, self._plain_name + f" at {time:.12g}" if time is not None else self._plain_name
+        return other
+
+    @property
+    def _plain_name(self) -> str:
+        return self.name if self._until is None else self.name.rpartition(" at ")[0]
+
+    def _sampling(self, engine: Engine, time_unit: str | None) -> tuple[Floats, int]:
+        """When it needs a path's state, and how many of the first variables."""
+        return np.zeros(0), 0
+
+    def _resolution(self, experiment: Any, level: float) -> float:
+        """The error that a grid of its own leaves in one path's value, where that is about the level."""
+        return 0.0
 
     @property
     def _parts(self) -> tuple[Functional, ...]:

@@ -10,6 +10,7 @@ import numpy as np
 from ..digest import digest
 from ..errors import InputError
 from ..model.evaluate import Floats
+from ..simulator.engine import Engine
 from ..simulator.problem import Numerics
 from .base import Functional
 from .paths import Path, Paths
@@ -36,6 +37,8 @@ class PathFunction(Functional):
     the end. Pass 0 if the function reads only `path.spike_times`.
     """
 
+    _all_spikes = True
+
     def __init__(self, function: Callable[[Path], float], *, name: str | None = None, times: Times = 1001) -> None:
         self._function, self._times = function, times
         self.name = name or str(getattr(function, "__name__", type(function).__name__))
@@ -43,8 +46,12 @@ class PathFunction(Functional):
     def _sample_times(self, numerics: Numerics) -> Floats:
         return sample_times(self._times, numerics.burn_in, numerics.t_end)
 
+    def _sampling(self, engine: Engine, time_unit: str | None) -> tuple[Floats, int]:
+        return self._sample_times(engine.problem.numerics), len(engine.problem.system.variables)
+
     def values(self, paths: Paths) -> Floats:
         times = self._sample_times(paths._problem.numerics)
+        times = times[times <= paths._end]
         results = [self._function(paths._path(index, times)) for index in range(len(paths.spike_count))]
         for result in results:
             if result is None or np.ndim(result) or isinstance(result, str):

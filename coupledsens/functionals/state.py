@@ -58,7 +58,7 @@ class Maximum(OfExpression):
         return [system.resolve(self.expression)]
 
     def values(self, paths: Paths) -> Floats:
-        return paths._batch.observed.highest[paths._column(*self._followed(paths._problem.system))]
+        return paths._highest(*self._followed(paths._problem.system))
 
 
 class Minimum(Maximum):
@@ -86,7 +86,7 @@ class FirstTime(OfExpression):
         return [sign_of(condition)]
 
     def values(self, paths: Paths) -> Floats:
-        return paths._batch.observed.first_positive[paths._column(*self._followed(paths._problem.system))]
+        return paths._first_time(*self._followed(paths._problem.system))
 
     def unit(self, model: Model) -> str:
         return model.time_unit or ""

@@ -96,7 +96,7 @@ class Probability(OverTrials):
 
     def values(self, paths: Paths) -> Floats:
         found = {label: np.ravel(output.values(paths)) for label, output in self._outputs.items()}
-        end, shape = paths._problem.numerics.t_end, paths.spike_count.shape
+        end, shape = paths._end, paths.spike_count.shape
         late = [label for label, output in self._outputs.items() if output._is_a_time]
         # A time that has not come yet decides a comparison if just after the end and never give the same answer.
         soon, never = (

@@ -156,7 +156,7 @@ class Analysis:
         path.run_back(list(adjoints.values()), [readings[label].seeds for label in adjoints], self._heed)
         findings |= {label: self._completed(findings[label], own, blank) for label, own in adjoints.items()}
         seeds = [seed for own in readings.values() for seed in own.seeds]
-        last = max((seed[:2] for seed in seeds), default=(path.length, problem.numerics.t_end))
+        last = max(((seed.entry, seed.time) for seed in seeds), default=(path.length, problem.numerics.t_end))
         changes: dict[str, Any] = {"length": last[0] + 4, "last_time": last[1], "weights": observer.weights}
         changes["settled"] = observer.settled
         if times is not None:

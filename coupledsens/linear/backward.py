@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from .rodas import CROSSING, STEP, Stepper, follow_path, interpolate, take_step
 _NODES = 0.5 + 0.15**0.5 * np.array([-1.0, 0.0, 1.0])  # of Gauss's rule
 _WEIGHTS = np.array([5.0, 8.0, 5.0]) / 18
 _GROWTH = 1.02  # of the variance, between two points of its history
+_MOST_STEPS = 10**6  # within one of the path
 _NOTHING = 1e-9  # of the output's scale, over the whole run: a jump in the flow that is only rounding
 
 
@@ -40,15 +42,17 @@ class Sums(NamedTuple):
 
 
 @Kernel
-def retreat(stepper: Stepper, sums: Sums, last: int, until: float) -> None:
-    """Through the entries after `last`, and through that one back to the time, if it is a step."""
+def retreat(stepper: Stepper, sums: Sums, last: int, share: float) -> None:
+    """Through the entries after `last`, and back to that share of this one, if it is a step."""
     now = stepper.now[0]
     _note_largest(stepper)
     while now.entry >= max(last, 0):
         entry = stepper.tape.entries[now.entry]
+        now.offset = min(now.offset, entry.length if entry.kind == STEP else 0.0)
+        now.t = entry.start + now.offset
         if entry.kind == STEP:
             now.is_in_jump, now.weight = False, 0.0
-            if not _flow_back(stepper, sums, until if now.entry == last else entry.start):
+            if not _flow_back(stepper, sums, share * entry.length if now.entry == last else 0.0):
                 now.status = STUCK
                 return
         if now.entry == last:
@@ -56,7 +60,7 @@ def retreat(stepper: Stepper, sums: Sums, last: int, until: float) -> None:
         if entry.kind != STEP:
             _jump_back(stepper, sums, entry.kind == CROSSING)
         _kick_back(stepper, sums, entry)
-        now.entry -= 1
+        now.entry, now.offset = now.entry - 1, math.inf
 
 
 @compiled
@@ -70,17 +74,18 @@ def _note_largest(stepper: Stepper) -> None:
 @inlined
 def _flow_back(stepper: Stepper, sums: Sums, until: float) -> bool:
     now = stepper.now[0]
-    while now.t > until:
-        h = take_step(stepper, now.t - until, sums.curve)
-        if h == 0.0:
+    tries = 0
+    while now.offset > until:
+        h, tries = take_step(stepper, now.offset - until, sums.curve), tries + 1
+        if h == 0.0 or tries > _MOST_STEPS:
             return False
         for node in range(len(_NODES)):
-            follow_path(stepper, now.t - _NODES[node] * h)
+            follow_path(stepper, _NODES[node] * h)
             interpolate(sums.curve, _NODES[node], 0, len(stepper.trial), stepper.trial)
             _gather(stepper, sums, now.t - _NODES[node] * h, _WEIGHTS[node] * h)
         for row in range(len(stepper.state)):
             stepper.state[row] = sums.curve[1, row]
-        now.t = until if h == now.t - until else now.t - h
+        now.t, now.offset = now.t - h, until if h == now.offset - until else now.offset - h
         _note_largest(stepper)
         _note_history(stepper, sums)
     return True

@@ -39,11 +39,9 @@ def slopes(analysis: Analysis, base: Pass, stencil: Stencil, is_given: bool) -> 
     if not all(by_adjoint):
         for narrowing in range(_NARROWINGS + 1):
             stencil = stencil.scaled(0.25) if narrowing else stencil
-            passes = [analysis.near(base, point) for point in stencil.points]
-            is_smooth = _is_smooth(analysis, base, stencil, passes, exact)
+            found, is_smooth = _three_points(analysis, base, stencil, exact, 0.25**narrowing)
             if is_smooth or stencil.parameters[0] in analysis.whole_numbers:
                 break
-        found = _quotient(analysis, stencil, passes)
     found = np.where(by_adjoint, _of_means(analysis, base, exact) if local else 0.0, found)
     return Slopes(found, stencil, by_adjoint, not is_smooth)
 
@@ -131,15 +129,25 @@ def _noise(analysis: Analysis, base: Pass) -> Floats:
     return abs(analysis.values(base)) * [(1e3 if own.variance_power else 10) * tolerance for own in analysis.statistics]
 
 
-def _is_smooth(
-    analysis: Analysis, base: Pass, stencil: Stencil, passes: list[Pass], exact: Mapping[str, float]
-) -> bool:
-    """Whether the outputs are nearly straight over the step, and the means' quotients are the adjoint's."""
-    (low, high), middle, step = map(analysis.values, passes), analysis.values(base), stencil.differences[0].step
-    bends = abs(low + high - 2 * middle) if stencil.accuracy == 2 else 0 * (low + high)
-    verdicts = [*(np.isnan(middle) | (bends <= _STRAIGHT * abs(high - low) + _noise(analysis, base)))]
-    for label, slope in exact.items():
-        finding, change = base.findings[label], passes[1].findings[label].mean - passes[0].findings[label].mean
+def _three_points(
+    analysis: Analysis, base: Pass, stencil: Stencil, exact: Mapping[str, float], leniency: float
+) -> tuple[Floats, bool]:
+    """The slopes of a parabola; and whether that is nearly straight, and has the adjoint's slope for each mean.
+
+    What is put down to integration shrinks with the step, or a corner would pass at a narrow one.
+    """
+    [difference] = stencil.differences
+    label, step, side = difference.parameter, difference.step, {"forward": -1, "backward": 1}.get(difference.scheme, 0)
+    ends = [{label: base.parameters[label] + step * (offset - side / 2)} for offset in (-0.5, 0.0, 0.5)]
+    if side and label in analysis.whole_numbers:
+        return _quotient(analysis, stencil, [analysis.near(base, point) for point in stencil.points]), True
+    passes = [base if i == 1 + side else analysis.near(base, point) for i, point in enumerate(ends)]
+    low, middle, high = map(analysis.values, passes)
+    bends, weights = low + high - 2 * middle, (np.array([-1, 0, 1]) + 2 * side * np.array([1, -2, 1])) / step
+    is_straight = abs(bends) <= _STRAIGHT * abs(high - low) + leniency * _noise(analysis, base)
+    verdicts = [*(is_straight | np.isnan(analysis.values(base)))]
+    for quantity, slope in exact.items():
+        finding, found = base.findings[quantity], weights @ [own.findings[quantity].mean for own in passes]
         noise = 100 * analysis.experiment.numerics.tolerance * (abs(finding.mean) + finding.variance**0.5)
-        verdicts.append(bool(finding.problem) or abs(change - step * slope) <= _AGREEMENT * abs(change) + noise)
-    return all(verdicts)
+        verdicts.append(bool(finding.problem) or abs(found - slope) <= _AGREEMENT * abs(found) + noise / step)
+    return (high - low + 2 * side * bends) / step, all(verdicts)

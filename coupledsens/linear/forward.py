@@ -17,11 +17,15 @@ from .rodas import CROSSING, JUMP, STEP, Stepper, interpolate, take_step
 
 RUNNING, DONE, STUCK, CHATTERING = range(4)
 NOW = np.dtype(
-    [(key, "f8") for key in ("t", "h", "largest", "mark", "weight")]
-    + [(key, "i8") for key in ("entry", "status", "stop", "kicks", "has_crossed", "jumps", "is_in_jump", "points")]
+    [(key, "f8") for key in ("t", "h", "largest", "mark", "weight", "offset")]
+    + [
+        (key, "i8")
+        for key in ("entry", "status", "stop", "kicks", "has_crossed", "jumps", "tries", "is_in_jump", "points")
+    ]
 )
 _LOOKS = 4  # within a step, for a switch that flips and flips back
 _NO_TIME = 1e-7  # of the run
+_MOST_IN_NO_TIME = 20_000  # steps
 
 
 class Course(NamedTuple):
@@ -39,7 +43,7 @@ def advance(stepper: Stepper, course: Course, entries: int) -> None:
         entry.start = now.t
         if _jump(stepper, curve):
             entry.kind, now.has_crossed = CROSSING if now.has_crossed else JUMP, False
-            _count_jump(stepper, course.stops[-1])
+            now.jumps += 1
         elif now.t >= course.stops[-1]:
             now.status = DONE
             return
@@ -50,20 +54,23 @@ def advance(stepper: Stepper, course: Course, entries: int) -> None:
                 entry.kind = JUMP
             else:
                 entry.kind = STEP
-                _step(stepper, course, upcoming, curve)
+                entry.length = _step(stepper, course, upcoming, curve)
         entry.end, entry.first_kick, entry.stop_kick = now.t, now.kicks, course.drive.queues[0].next
         now.kicks = entry.stop_kick
         now.entry += 1
+        _check_progress(stepper, course.stops[-1])
 
 
 @inlined
-def _count_jump(stepper: Stepper, t_end: float) -> None:
+def _check_progress(stepper: Stepper, t_end: float) -> None:
     now = stepper.now[0]
     if now.t > now.mark + _NO_TIME * t_end:
-        now.mark, now.jumps = now.t, 0
-    now.jumps += 1
+        now.mark, now.jumps, now.tries = now.t, 0, 0
+    now.tries += 1
     if now.jumps > 1000 + 4 * len(stepper.cell.seats):
         now.status = CHATTERING
+    elif now.tries > _MOST_IN_NO_TIME + 8 * len(stepper.cell.seats):
+        now.status = STUCK
 
 
 @inlined
@@ -119,7 +126,8 @@ def _jump(stepper: Stepper, curve: Floats) -> bool:
 
 
 @inlined
-def _step(stepper: Stepper, course: Course, upcoming: float, curve: Floats) -> None:
+def _step(stepper: Stepper, course: Course, upcoming: float, curve: Floats) -> float:
+    """Returns its length."""
     now = stepper.now[0]
     while course.stops[now.stop] <= now.t:
         now.stop += 1
@@ -127,7 +135,7 @@ def _step(stepper: Stepper, course: Course, upcoming: float, curve: Floats) -> N
     h = take_step(stepper, stop - now.t, curve)
     if h == 0.0:
         now.status = STUCK
-        return
+        return 0.0
     end = stop if h == stop - now.t else now.t + h
     share = _first_flip(stepper, curve, end)
     now.has_crossed, now.t = share <= 1.0, _time_at(now.t, end, share)
@@ -140,6 +148,7 @@ def _step(stepper: Stepper, course: Course, upcoming: float, curve: Floats) -> N
             curve[4, row] = share * share * share * share * third
             curve[3, row] = curve[4, row] - share * share * share * (third - second)
             curve[2, row] = curve[3, row] - share * share * (second - first)
+    return h * min(share, 1.0)
 
 
 @inlined

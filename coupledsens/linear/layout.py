@@ -130,6 +130,11 @@ class Layout:
         rows = self.groups["row"][seats["group"]] + columns[self.kind_of[compartments]]
         return rows * self.lanes + seats["lane"]
 
+    def variable_in(self, row: int) -> str:
+        group = int(np.searchsorted(self.groups["row"], row, side="right")) - 1
+        own = next(kind.equations for kind in self.kinds if group in kind.groups["index"])
+        return [*own.variables, *own.flags, AXIAL][row - self.groups["row"][group]]
+
     def by_kind(self, parameters: Mapping[str, float]) -> list[dict[str, Any]]:
         """The parameters, and each kind's measures."""
         measures = self.cable.measures(parameters)[0] if self.cable else {}

@@ -40,6 +40,7 @@ class Stretch(NamedTuple):
     entries: Ints  # counted from the path's start
     starts: Floats
     ends: Floats
+    lengths: Floats
     curves: Floats  # by step, row of the curve and variable
 
 
@@ -47,6 +48,7 @@ class Seed(NamedTuple):
     """How an output depends on the path, at one time."""
 
     entry: int
+    share: float  # of that step
     time: float
     places: Ints
     weights: Floats
@@ -68,7 +70,9 @@ class MeanPath:
         self.drive = drive = Driver(problem, layout.places_of, lambda _: everywhere).drive_of(0, range(1))
         slopes = [own.name + SLOPE * (own.name in problem.system.ramps) for own in problem.system.inputs.signals]
         slope_targets = np.concatenate([[], *(layout.places_of(own, everywhere) for own in slopes)]).astype(np.uint32)
-        stops = np.concatenate([problem.ends, problem.middles, np.linspace(0, t_end, _PARTS + 1)])
+        stops = np.concatenate(
+            [problem.ends, problem.middles, problem.numerics.at or (), np.linspace(0, t_end, _PARTS + 1)]
+        )
         self._course = Course(np.unique(stops), drive, slope_targets)
         self._forward = forward = self._stepper(False, self._tape(0), scales.copy().view(type(scales)))
         forward.state[:], forward.now["h"] = start, 1e-4 * t_end
@@ -114,12 +118,12 @@ class MeanPath:
             tape, first = self._forward.tape, int(now["entry"])
             more = expected - self.length if self.length < expected else max(self.length // 4, _FIRST_LOOK // 2)
             advance(self._forward, self._course, min(first + more, len(tape.entries)))
-            _raise_if_failed(now, "the mean path")
+            self._raise_if_failed(self._forward, "the mean path")
             steps = first + np.flatnonzero(tape.entries["kind"][first : now["entry"]] == STEP)
             curves = np.asarray(tape.curves)[steps[:, None], :, places // lanes, places % lanes].swapaxes(1, 2)
             offset, self.length = self.length - first, self.length + int(now["entry"]) - first
             if len(steps):
-                yield Stretch(offset + steps, tape.entries["start"][steps], tape.entries["end"][steps], curves)
+                yield Stretch(offset + steps, *(tape.entries[key][steps] for key in ("start", "end", "length")), curves)  # type: ignore[call-arg]
 
     def adjoint(self, releases: tuple[Floats, Any], shared: Sequence[int], is_whole: bool) -> Adjoint:
         """Not yet seeded. A whole one also gathers the variance's history, and the gradient if the cell has one."""
@@ -157,31 +161,37 @@ class MeanPath:
                 for (stepper, sums), own in zip(adjoints, waiting, strict=True):
                     heed()
                     _through_tape(stepper._replace(tape=tape), sums, own, first, stop)
+                    self._raise_if_failed(stepper, "the pass back along the mean path")
                 stop = first
+
+    def _raise_if_failed(self, stepper: Stepper, what: str) -> None:
+        now = stepper.now[0]
+        if now["status"] == STUCK:
+            with np.errstate(all="ignore"):
+                errors = abs(np.asarray(stepper.stages[-1])) / (abs(np.asarray(stepper.state)) + 1e-300)
+            label = self._layout.variable_in(int(np.nan_to_num(errors, nan=np.inf).max(axis=1).argmax()))
+            problem = (
+                f"cannot go on at t = {now['t']:g}: the rate of {label} is not finite there, or grows without bound"
+            )
+        elif now["status"] == CHATTERING:
+            problem = f"slides along a switch, or its events fire without end, at t = {now['t']:g}"
+        else:
+            return
+        raise RunError(f"{what} {problem}; the linear-noise method cannot serve that, and --method stepped may")
 
 
 def _through_tape(stepper: Stepper, sums: Sums, seeds: list[Seed], first: int, stop: int) -> None:
     """The tape holds the entries from `first` to `stop`. It uses up the seeds among them."""
     now, state = stepper.now[0], np.asarray(stepper.state).reshape(-1)
     now["entry"] = stop - 1 - first
-    while seeds and seeds[-1].entry >= first:
+    while seeds and seeds[-1].entry >= first and now["status"] == RUNNING:
         seed = seeds.pop()
         if now["h"]:
-            retreat(stepper, sums, seed.entry - first, seed.time)
+            retreat(stepper, sums, seed.entry - first, seed.share)
         else:
-            now["entry"], now["t"], now["h"] = seed.entry - first, seed.time, sums.t_end
+            now["entry"], now["h"] = seed.entry - first, sums.t_end
+            now["offset"] = seed.share * stepper.tape.entries["length"][now["entry"]]
         state[seed.places] += seed.weights
         now["weight"] += seed.delay
-    if now["h"]:
+    if now["h"] and now["status"] == RUNNING:
         retreat(stepper, sums, -1, 0.0)
-    _raise_if_failed(now, "the pass back along the mean path")
-
-
-def _raise_if_failed(now: Any, what: str) -> None:
-    if now["status"] == STUCK:
-        raise RunError(f"{what} cannot go on at t = {now['t']:g}: a rate is not finite there, or grows without bound")
-    if now["status"] == CHATTERING:
-        raise RunError(
-            f"{what} slides along a switch, or its events fire without end, at t = {now['t']:g}; the linear-noise "
-            "method cannot serve that, so use --method stepped"
-        )

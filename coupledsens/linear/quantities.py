@@ -63,16 +63,20 @@ def statistic_of(output: Functional, time_unit: str | None) -> Statistic:
         StationaryFiringRate: (0.0, -1, per_second(time_unit)),
     }
     if type(output) in stationary:
-        return Statistic(StationaryISIMean(), *stationary[type(output)])
-    found = Statistic(output.output, *SPREADS[output.kind]) if isinstance(output, Spread) else Statistic(output)
+        return Statistic(StationaryISIMean()._ending_at(output._until), *stationary[type(output)])
+    found = (
+        Statistic(output.output._ending_at(output._until), *SPREADS[output.kind])
+        if isinstance(output, Spread)
+        else Statistic(output)
+    )
     if type(found.quantity) not in _SERVED:
         other = (
-            STAND_INS.get(found.quantity.name.replace("spike_count", "firing_rate"))
+            STAND_INS.get(found.quantity._plain_name.replace("spike_count", "firing_rate"))
             if found.quantity is output
             else None
         )
         advice = f"ask for {other}, or use --method stepped" if other else "use --method stepped"
-        raise InputError(f"the linear-noise method cannot serve {output.name}; {advice}")
+        raise InputError(f"the linear-noise method cannot serve {output._plain_name}; {advice}")
     return found
 
 
@@ -81,7 +85,8 @@ class Quantities:
 
     def __init__(self, quantities: Sequence[Functional], system: System, numerics: Numerics) -> None:
         self.all, self.numerics, self.integrands = quantities, numerics, list[tuple[int, Expr]]()
-        self.formulas = {own.name: self._formula(own, system) for own in quantities if not own.uses_spikes}
+        distinct = {own._plain_name: own for own in quantities if not own.uses_spikes}
+        self.formulas = {label: self._formula(own, system) for label, own in distinct.items()}
         self.spiking = self.depth = None
         if numerics.spike_variable:
             threshold = system.resolve(numerics.spike_threshold)
@@ -129,16 +134,23 @@ class Observer:
         """With `pinned`, each quantity keeps the spikes that it had on another path."""
         self._quantities, self._reader, self._pinned, numerics = quantities, reader, pinned, quantities.numerics
         self.weights = dict(pinned or {})
-        self._window = Moments(np.array([numerics.burn_in, numerics.t_end]))
+        self._window = Moments(np.array([numerics.burn_in, *(numerics.at or [numerics.t_end])]))
         self._own: dict[str, Any] = {}
         for quantity in quantities.all:
             if isinstance(quantity, Maximum):
-                self._own[quantity.name] = Peaks(quantities.formulas[quantity.name], numerics.burn_in)
+                self._own[quantity.name] = Peaks(
+                    quantities.formulas[quantity._plain_name], numerics.burn_in, self._end(quantity)
+                )
             elif isinstance(quantity, FirstTime):
-                self._own[quantity.name] = Rises(quantities.formulas[quantity.name], math.inf, numerics.burn_in, True)
+                self._own[quantity.name] = Rises(
+                    quantities.formulas[quantity._plain_name], math.inf, numerics.burn_in, True
+                )
         depth = tabulate([quantities.depth or ONE], values)[0]
         self.spikes = Rises(quantities.spiking, depth) if quantities.spiking else None
         self.spike = functools.cache(self._spike)
+
+    def _end(self, quantity: Functional) -> float:
+        return self._quantities.numerics.t_end if quantity._until is None else quantity._until
 
     def see(self, stretch: Stretch) -> None:
         for watcher in filter(None, (self._window, self.spikes, *self._own.values())):
@@ -157,7 +169,11 @@ class Observer:
     @property
     def settled(self) -> float:
         """From when the intervals are all like the one that stands for the stationary process; 0 if there is none."""
-        if self._pinned is not None or not (numbers := self.weights.get(StationaryISIMean.name)):
+        if self._pinned is not None or not (
+            numbers := next(
+                (own for label, own in self.weights.items() if label.startswith(StationaryISIMean.name)), None
+            )
+        ):
             return 0.0
         times = np.array([self.spike(number).value for number in range(max(numbers) + 1)])
         unlike = np.flatnonzero(abs(np.diff(times) / (times[-1] - times[-2]) - 1) > 10 * REGULAR)
@@ -176,21 +192,29 @@ class Observer:
     def read(self, quantity: Functional) -> Reading:
         if quantity.uses_spikes:
             if self._pinned is None:
-                self.weights[quantity.name] = _weights(quantity, self.counted, lambda i: self.spike(i).value)
+                counted, end = self.counted, self._end(quantity)
+                stop = counted.start + sum(self.spikes.found[i][0].end <= end for i in counted) if self.spikes else 0
+                self.weights[quantity.name] = _weights(
+                    quantity, range(counted.start, stop), lambda i: self.spike(i).value
+                )
             if max(self.weights.get(quantity.name, ()), default=math.inf) >= self.counted.stop:
                 raise Undefined("the mean path loses a spike")
             return combined((weight, self.spike(number)) for number, weight in self.weights[quantity.name].items())
-        formula = self._quantities.formulas[quantity.name]
+        formula = self._quantities.formulas[quantity._plain_name]
         own: Any = self._own.get(quantity.name)
         if isinstance(quantity, FirstTime):
-            if not own.found:
+            if not own.found or own.found[0][0].start >= self._end(quantity):
                 raise Undefined("the condition never holds on the mean path; raise --t-end")
             return self._reader.crossing(formula, *own.found[0])
+        window, length = self._window, self._end(quantity) - self._quantities.numerics.burn_in
+        if not (length or isinstance(quantity, Final)):
+            raise Undefined("its window has no length")
         if isinstance(quantity, Maximum):
             return combined([(-1.0 if isinstance(quantity, Minimum) else 1.0, self._reader.peak(formula, own.steps))])
-        window = self._window
-        first, last = (self._reader.at(formula, window.steps[i], window.share(i))[0] for i in range(2))
-        length = float(np.ptp(window.times))
+        first, last = (
+            self._reader.at(formula, window.steps[i], window.share(i))[0]
+            for i in (0, int(np.searchsorted(window.times, self._end(quantity))))
+        )
         return combined([(1 / length, last), (-1 / length, first)]) if isinstance(quantity, Average) else last
 
 

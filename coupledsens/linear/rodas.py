@@ -20,6 +20,7 @@ from .algebra import Cell, Space, factorise, find_flow, find_jacobian, solve, ti
 STAGES, CURVE = 8, 5
 FLOOR = 1e-3  # of a variable's scale: below it, the tolerance is absolute
 _CLOSER = 10.0  # times as closely are the variables followed that outputs read, as their slopes are needed too
+_NUDGE = 1e-6  # of a step, for the slope's change with time
 
 _GAMMA = 0.21193756319429014
 _TIMES = np.array([0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664, 1, 1, 1])
@@ -55,7 +56,9 @@ _BULGES = _table(
     -0.15582684282751913 4.883087185713722"""
 )
 
-ENTRY = np.dtype([("start", "f8"), ("end", "f8"), *((key, "i8") for key in ("kind", "first_kick", "stop_kick"))])
+ENTRY = np.dtype(  # the steps of a runaway upstroke are too short to move the time, so each has its own length
+    [(key, "f8") for key in ("start", "end", "length")] + [(key, "i8") for key in ("kind", "first_kick", "stop_kick")]
+)
 STEP, JUMP, CROSSING = range(3)  # a crossing is a jump whose time the path decides
 
 
@@ -96,22 +99,22 @@ def interpolate(curve: Floats, share: float, first: int, stop: int, out: Floats)
 
 
 @compiled
-def follow_path(stepper: Stepper, t: float) -> None:
-    """Set `path` to the mean path at that time, within the present entry."""
-    entry = stepper.tape.entries[stepper.now[0].entry]
-    share = (t - entry.start) / (entry.end - entry.start)
+def follow_path(stepper: Stepper, earlier: float) -> None:
+    """Set `path` to the mean path so much before now, within the present entry."""
+    share = (stepper.now[0].offset - earlier) / stepper.tape.entries[stepper.now[0].entry].length
     interpolate(stepper.tape.curves[stepper.now[0].entry], share, 0, len(stepper.path), stepper.path)
 
 
 @inlined
-def _find_slope(stepper: Stepper, state: Floats, t: float, is_new_time: bool, out: Floats) -> None:
+def _find_slope(stepper: Stepper, state: Floats, elapsed: float, is_new_time: bool, out: Floats) -> None:
+    t = stepper.now[0].t
     if stepper.space.transposed:
         if is_new_time:
-            follow_path(stepper, t)
-            find_jacobian(stepper.cell, stepper.space, stepper.path, t)
+            follow_path(stepper, elapsed)
+            find_jacobian(stepper.cell, stepper.space, stepper.path, t - elapsed)
         times_transpose(stepper.cell, stepper.space, state, out)
     else:
-        find_flow(stepper.cell, stepper.space, state, t, out)
+        find_flow(stepper.cell, stepper.space, state, t + elapsed, out)
 
 
 @inlined
@@ -130,13 +133,12 @@ def _set_trial(stepper: Stepper, stage: int) -> None:
 
 @inlined
 def _attempt(stepper: Stepper, h: float) -> None:
-    cell, t, way = stepper.cell, stepper.now[0].t, -1.0 if stepper.space.transposed else 1.0
-    nudge = way * (t + way * max(1e-6 * h, 1e-15 * t) - t)
+    cell, t = stepper.cell, stepper.now[0].t
     if stepper.is_timed:
-        _find_slope(stepper, stepper.state, t + way * nudge, True, stepper.drift)
-    _find_slope(stepper, stepper.state, t, True, stepper.slope)
+        _find_slope(stepper, stepper.state, _NUDGE * h, True, stepper.drift)
+    _find_slope(stepper, stepper.state, 0.0, True, stepper.slope)
     for row in range(len(stepper.drift) * stepper.is_timed):
-        stepper.drift[row] = (stepper.drift[row] - stepper.slope[row]) * (h / nudge)
+        stepper.drift[row] = (stepper.drift[row] - stepper.slope[row]) * (1 / _NUDGE)
     if not stepper.space.transposed:
         find_jacobian(cell, stepper.space, stepper.state, t)
     factorise(cell, stepper.space, 1.0 / (_GAMMA * h))
@@ -144,7 +146,7 @@ def _attempt(stepper: Stepper, h: float) -> None:
         if stage:
             _set_trial(stepper, stage)
             is_new_time = _TIMES[stage] != _TIMES[stage - 1]
-            _find_slope(stepper, stepper.trial, t + way * _TIMES[stage] * h, is_new_time, stepper.slope)
+            _find_slope(stepper, stepper.trial, _TIMES[stage] * h, is_new_time, stepper.slope)
         for index in range(len(cell.groups)):
             for row in range(cell.groups[index].row, cell.groups[index].row + cell.groups[index].size):
                 push = stepper.slope[row] + _DRIFTS[stage] * stepper.drift[row]
@@ -191,7 +193,7 @@ def take_step(stepper: Stepper, room: float, curve: Floats) -> float:
         now.h = max(factor * h, now.h) if factor >= 1.0 else factor * h
         if error <= 1.0:
             break
-        if now.h < 1e-15 * now.t + 1e-100:
+        if now.h < 1e-100:
             return 0.0
     for row in range(len(stepper.state)):
         curve[0, row], curve[1, row] = stepper.state[row], stepper.trial[row]

@@ -15,7 +15,7 @@ from .path import Seed, Stretch
 from .rodas import on_curve
 
 _SHARES = np.linspace(0, 1, 5)  # of each step, at which a formula is looked at
-_NO_TIME = 1e-10  # of the time so far: a step too short to show a slope
+_NO_CHANGE = 1e-10  # of the state and the time: a step too short to show a slope
 _NO_PLACES = np.zeros(0, int), np.zeros(0)
 
 
@@ -23,6 +23,7 @@ class Step(NamedTuple):
     entry: int
     start: float
     end: float
+    length: float
     curve: Floats
 
 
@@ -80,16 +81,19 @@ class Reader:
         value, *slopes, speed = tabulate(_slopes(formula, self.labels), {**self._values, **state})
         start, end, first, second, third = step.curve
         rise = end - start + first + share * (2 * (second - first) + share * (3 * (third - second) - 4 * share * third))
-        speed += rise @ slopes / (step.end - step.start or np.inf)
-        seed = Seed(step.entry, min(state["t"], step.end), self.places, np.array(slopes))
+        speed += rise @ slopes / (step.length or np.inf)
+        seed = Seed(step.entry, share, min(state["t"], step.end), self.places, np.array(slopes))
         return Reading(value, (seed,), (Term(1.0, formula, state),)), speed
 
     def crossing(self, formula: Expr, step: Step, index: int) -> Reading:
         """The time at which it rises through 0, on its way to that one of the shares."""
         from scipy.optimize import brentq
 
-        if index == 0 or step.end - step.start < _NO_TIME * step.end:  # in a jump
-            return Reading(step.start, (Seed(step.entry + (1 if index else -1), step.start, *_NO_PLACES, 1.0),))
+        is_instant = step.length < _NO_CHANGE * step.end and np.allclose(step.curve[0], step.curve[1], _NO_CHANGE, 0)
+        if index == 0 or is_instant:  # in a jump
+            return Reading(
+                step.start, (Seed(step.entry + (1 if index else -1), float(not index), step.start, *_NO_PLACES, 1.0),)
+            )
         share = brentq(lambda share: self._value(formula, step, share), *_SHARES[index - 1 : index + 1], xtol=1e-13)
         level, speed = self.at(formula, step, share)
         return combined([(-1 / speed, level)])._replace(value=level.seeds[0].time)
@@ -105,12 +109,18 @@ class Reader:
         places = [(step, share) for step in sorted(steps, key=lambda step: step.entry) for share in tops(step)]
         step, share = max(places, key=lambda place: self._value(formula, *place))
         top, speed = self.at(formula, step, share)
-        moved = Seed(step.entry + (1 if share else -1), top.seeds[0].time, *_NO_PLACES, speed)
+        moved = Seed(step.entry + (1 if share else -1), 1.0 - share, top.seeds[0].time, *_NO_PLACES, speed)
         return top._replace(seeds=top.seeds + (moved,) * (share in (0.0, 1.0)))
 
 
 def step_of(stretch: Stretch, index: int) -> Step:
-    return Step(int(stretch.entries[index]), stretch.starts[index], stretch.ends[index], stretch.curves[index].copy())
+    return Step(
+        int(stretch.entries[index]),
+        stretch.starts[index],
+        stretch.ends[index],
+        stretch.lengths[index],
+        stretch.curves[index].copy(),
+    )
 
 
 class Rises:
@@ -135,14 +145,15 @@ class Rises:
 
 
 class Peaks:
-    """The steps that hold a formula's highest values from a given time on."""
+    """The steps that hold a formula's highest values within a window."""
 
-    def __init__(self, formula: Expr, since: float) -> None:
-        self.formula, self._since, self._best = formula, since, list[tuple[float, Step]]()
+    def __init__(self, formula: Expr, since: float, until: float) -> None:
+        self.formula, self._window, self._best = formula, (since, until), list[tuple[float, Step]]()
 
     def see(self, reader: Reader, stretch: Stretch) -> None:
         tops = np.nan_to_num(reader.along(self.formula, stretch).max(axis=1), nan=np.inf)
-        order = [i for i in np.argsort(-tops, kind="stable") if stretch.starts[i] >= self._since][:3]
+        inside = np.flatnonzero((stretch.starts >= self._window[0]) & (stretch.ends <= self._window[1]))
+        order = inside[np.argsort(-tops[inside], kind="stable")[:3]]
         self._best = sorted([*self._best, *((tops[i], step_of(stretch, i)) for i in order)], key=lambda x: -x[0])[:3]
 
     @property

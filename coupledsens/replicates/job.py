@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import itertools
 import time
 import uuid
 from collections.abc import Mapping, Sequence
@@ -14,13 +16,13 @@ import numpy as np
 from ..couplers import Coupler
 from ..digest import digest
 from ..errors import RunError
-from ..functionals import Functional, PathFunction
+from ..functionals import Functional
 from ..functionals.paths import Paths
 from ..model.description import Model
 from ..model.evaluate import Floats
 from ..model.expression import Expr
 from ..model.system import System
-from ..simulator.batch import EARLY, LATE, NO_CONTROLS, Batch, ControlWeights
+from ..simulator.batch import NO_CONTROLS, Batch, ControlWeights
 from ..simulator.clocks import Law
 from ..simulator.engine import Engine
 from ..simulator.launch import Recording, Signals, launch
@@ -30,7 +32,7 @@ from ..version import __version__
 from .samples import Samples, join
 
 _BATCH_BYTES = 32e6
-_INPUT_BYTES = 5e8  # up to which random inputs may swell a batch, so that it fills its lanes
+_FULL_BYTES = 5e8  # up to which inputs and samples may swell a batch, so that it fills its lanes
 
 
 class Draws(Protocol):
@@ -77,6 +79,11 @@ class Job:
         return paths * numerics.t_end / (numerics.time_step or 1.0) * 2.0**numerics.refinements
 
     @property
+    def pools(self) -> bool:
+        """Whether its replicates are summed in groups, so that a long time course fits in memory."""
+        return self.numerics.at is not None and bool(self.functionals) and not self.method.levels
+
+    @property
     def full_batch(self) -> int:
         """Batches in multiples of this leave no lane idle."""
         return 1 if self.draws else parts_of(self)[0].engine.full_batch
@@ -88,12 +95,22 @@ class Job:
 
     def largest_batch(self, first: int) -> int:
         """How many replicates from `first` on may form one batch."""
-        variables = len(self.method.system(self.model).variables)
-        recording = _recording(self, first)
+        problem, recording = parts_of(self)[0].engine.problem, _recording(self, parts_of(self)[0].engine, first)
         spikes = max(256 * recording.all_spikes, recording.first_spikes)
-        size = 8 * len(self.points) * (32 + variables * (1 + len(recording.sample_times)) + spikes)
+        size = (
+            8
+            * len(self.points)
+            * (
+                32
+                + len(problem.system.variables)
+                + 2 * len(problem.marks) * len(problem.averaged)
+                + spikes
+                + len(self.functionals)
+                + recording.variables * len(recording.sample_times)
+            )
+        )
         most = max(1, int(_BATCH_BYTES / (size + self._bytes_of_inputs)))
-        if self._bytes_of_inputs and (size + self._bytes_of_inputs) * self.full_batch < _INPUT_BYTES:
+        if (size + self._bytes_of_inputs) * self.full_batch < _FULL_BYTES:
             most = max(most, self.full_batch)
         return min(most, self.recorded - first) if first < self.recorded else most
 
@@ -126,13 +143,14 @@ def parts_of(job: Job) -> list[Part]:
     return _parts(job, job.points)
 
 
-def _recording(job: Job, first: int) -> Recording:
-    parts = [part for output in job.functionals for part in output._parts]
-    wanted = [part._sample_times(job.numerics) for part in parts if isinstance(part, PathFunction)]
-    wanted += [job.times] * (first < job.recorded)
-    all_spikes = bool(wanted) or any(part._all_spikes for part in parts)
-    first_spikes = max((part._first_spikes for part in parts), default=0)
-    return Recording(np.unique(np.concatenate([[], *wanted])), all_spikes, first_spikes)
+def _recording(job: Job, engine: Engine, first: int) -> Recording:
+    parts = list({part._plain_name: part for output in job.functionals for part in output._parts}.values())
+    course, everything = job.numerics.at if job.functionals else None, len(engine.problem.system.variables)
+    wanted = [own for part in parts if (own := part._sampling(engine, job.model.time_unit))[1]]
+    wanted += [(job.times, everything)] * (first < job.recorded) + ([(np.array(course), everything)] if course else [])
+    all_spikes = first < job.recorded or any(part._all_spikes or (course and part.uses_spikes) for part in parts)
+    times, variables = np.unique(np.concatenate([[], *(own for own, _ in wanted)])), [count for _, count in wanted]
+    return Recording(times, max(variables, default=1), all_spikes, max((p._first_spikes for p in parts), default=0))
 
 
 def run_batch(job: Job, replicates: range, signals: Signals) -> Samples:
@@ -153,14 +171,13 @@ def run_batch(job: Job, replicates: range, signals: Signals) -> Samples:
 
 
 def _run_parts(job: Job, parts: Sequence[Part], replicates: range, signals: Signals) -> Samples:
-    recording, by_path = _recording(job, replicates.start), []
-    work, seconds = np.zeros(len(replicates)), 0.0
+    work, seconds, by_path = np.zeros(len(replicates)), 0.0, []
     for part, (engine, _, stream) in enumerate(parts):
-        own = signals._replace(progress=signals.progress[part:])
+        own, recording = signals._replace(progress=signals.progress[part:]), _recording(job, engine, replicates.start)
         batch, used = launch(engine, (*job.labels, stream), replicates, recording, own, job.model.parameters)
         own.progress[0] = 1.0
         began = time.thread_time()
-        by_path += [_summarise(job, engine.problem, batch, path) for path in range(batch.paths)]
+        by_path += [_summarise(job, engine, batch, path) for path in range(batch.paths)]
         work += engine.iteration_cost * batch.monitor.work + 10  # starting a path is not free
         seconds += used + time.thread_time() - began
     spikes = [np.insert(arrays.pop("spike_times"), 1, path, axis=1) for path, arrays in enumerate(by_path)]
@@ -173,15 +190,19 @@ def _run_parts(job: Job, parts: Sequence[Part], replicates: range, signals: Sign
     return Samples(replicates, arrays)
 
 
-def _summarise(job: Job, problem: Problem, batch: Batch, path: int) -> dict[str, Floats]:
-    paths, rows = Paths(job.model.time_unit, problem, batch, path), slice(path, None, batch.paths)
-    tally = batch.observed.tally[rows]
-    arrays = {
-        f"output{index}": np.asarray(output.values(paths), dtype=float).reshape(batch.replicates, -1)
-        for index, output in enumerate(job.functionals)
-    }
+def _values(output: Functional, paths: Paths) -> Floats:
+    own = paths._until(output._until, output.uses_spikes or any(part._all_spikes for part in output._parts))
+    with contextlib.nullcontext() if own.duration else np.errstate(invalid="ignore"):
+        return np.asarray(output.values(own), dtype=float).reshape(len(paths.spike_count), -1)
+
+
+def _summarise(job: Job, engine: Engine, batch: Batch, path: int) -> dict[str, Floats]:
+    paths, rows = Paths(job.model, engine, batch, path), slice(path, None, batch.paths)
+    problem, tally = engine.problem, batch.observed.tally[rows]
+    arrays = {f"output{index}": _values(output, paths) for index, output in enumerate(job.functionals)}
     arrays |= {"jumps": tally["jumps"], "controls": batch.martingales.sums[rows].astype(np.float32)}
-    early, late = batch.observed.integrals[rows, EARLY], batch.observed.integrals[rows, LATE]
+    windows = itertools.pairwise((problem.numerics.burn_in, problem.numerics.early_end, problem.numerics.t_end))
+    early, late = (batch.observed.integrals[rows, problem.phases_between(*own)].sum(axis=1) for own in windows)
     if batch.spike_variable >= 0:
         is_smooth = not problem.system.is_noisy or (
             problem.numerics.time_step is not None and not problem.system.inputs

@@ -28,7 +28,7 @@ from .checkpoint import Checkpoint
 from .cluster import Cluster
 from .job import Job, parts_of, run_batch
 from .pace import Pace
-from .samples import Samples, join
+from .samples import Samples, join, pooled
 
 _ATTEMPTS = 4
 
@@ -106,7 +106,7 @@ class Runner:
                 later.append(batch)
         if not unbroken:
             return None
-        self._batches[job.key] = [join(unbroken), *later]
+        self._batches[job.key][:] = [(pooled if job.pools else join)(unbroken), *later]
         return self._batches[job.key][0]
 
     def _gaps(self, job: Job, count: int) -> list[range]:
@@ -175,6 +175,8 @@ class Runner:
                     if self._checkpoint:
                         self._checkpoint.store(job, batch)
                     batches.append(batch)
+                    if job.pools:
+                        self.finished(job)
                     del running[batch.replicates]
                     self.pace.finished(job, batch)
                     bar.update(len(batch))

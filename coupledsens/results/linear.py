@@ -14,7 +14,7 @@ from ..estimators.statistics import Interval
 from ..linear.analysis import Analysis, Pass
 from ..linear.derivatives import Slopes
 from ..replicates.experiment import Experiment
-from .rows import Row, bounded, derivative_unit, effect_columns, estimate_columns
+from .rows import Row, bounded, derivative_unit, effect_columns, estimate_columns, output_columns
 
 Verdicts = Mapping[str, Verdict]
 
@@ -47,7 +47,7 @@ def _run_columns(analysis: Analysis, found: Pass, verdicts: Verdicts, output: in
 def mean_row(analysis: Analysis, found: Pass, verdicts: Verdicts, output: int) -> Row:
     functional, statistic = analysis.experiment.outputs[output], analysis.statistics[output]
     variance = math.nan if functional._is_pooled else found.findings[statistic.quantity.name].variance
-    row = {"output": functional.name, "mean": 0.0, "variance": variance}
+    row = output_columns(functional) | {"mean": 0.0, "variance": variance}
     row |= estimate_columns(_alone(analysis.values(found)[output]), "mean")
     return row | {"unit": functional.unit(analysis.experiment.model)} | _run_columns(analysis, found, verdicts, output)
 
@@ -68,7 +68,7 @@ def derivative_row(
         slopes.by_adjoint[output],
     )
     first, slope, level = differences[0], _alone(slopes.values[output]), analysis.values(found)[output]
-    row: Row = {"output": experiment.outputs[output].name, "parameter": first.parameter}
+    row = output_columns(experiment.outputs[output]) | {"parameter": first.parameter}
     row |= {"second_parameter": differences[1].parameter, "second_step": differences[1].step} if differences[1:] else {}
     row |= {
         "coupling": "none",
@@ -105,7 +105,7 @@ def pictures(analysis: Analysis, found: Pass) -> dict[str, pd.DataFrame]:
     """For a report: the share of each quantity's variance that is made in each compartment, and by each time."""
     maps, timings, sources = [], [], np.array(analysis.sources.names, object)
     for label, finding in found.findings.items():
-        if finding.variance > 0:
+        if finding.variance > 0 and not analysis.experiment.numerics.at:
             maps.append(pd.DataFrame({"output": label, "share": finding.made.sum(axis=1) / finding.variance}))
             times, made = finding.history[:, 0], finding.history[:, 1:] / finding.variance
             for source in np.argsort(-made[-1])[:_MOST_SOURCES]:

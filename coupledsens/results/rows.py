@@ -13,7 +13,8 @@ from scipy.special import ndtri
 from ..estimators.diagnostics import diagnose
 from ..estimators.goal import Amount
 from ..estimators.measurement import Measurement
-from ..estimators.statistics import Interval, log_variance_error, variance
+from ..estimators.statistics import Interval, log_variance_error
+from ..functionals import Functional
 from ..model.description import section
 from ..model.evaluate import Floats, tabulate
 from ..model.expression import name
@@ -21,6 +22,10 @@ from ..model.inputs import SLOPE
 from ..replicates.experiment import Experiment
 
 Row = dict[str, Any]
+
+
+def output_columns(functional: Functional) -> Row:
+    return {"output": functional._plain_name} | ({} if functional._until is None else {"at": functional._until})
 
 
 def estimate_columns(found: Interval, label: str) -> Row:
@@ -49,10 +54,10 @@ def _run_columns(measurement: Measurement, output: int) -> Row:
 
 
 def mean_row(measurement: Measurement, output: int) -> Row:
-    experiment, values = measurement.experiment, measurement.readings[output].paths[:, 0]
+    experiment = measurement.experiment
     functional, found = experiment.outputs[output], measurement.estimate(output)
-    spread = 0.0 if experiment.deterministic else variance(values[np.isfinite(values)])
-    row = {"output": functional.name, "mean": found.estimate, "variance": spread} | estimate_columns(found, "mean")
+    spread = 0.0 if experiment.deterministic else measurement.readings[output].scatter
+    row = output_columns(functional) | {"mean": found.estimate, "variance": spread} | estimate_columns(found, "mean")
     return row | {"unit": functional.unit(experiment.model)} | _run_columns(measurement, output)
 
 
@@ -90,7 +95,7 @@ def derivative_row(measurement: Measurement, output: int, spreads: Mapping[str, 
     experiment, design, samples = measurement.experiment, measurement.design, measurement.samples
     found, bias, reading = measurement.estimate(output), measurement.bias(output), measurement.readings[output]
     first, last = design.stencil.differences[0], design.stencil.differences[-1]
-    row: Row = {"output": experiment.outputs[output].name, "parameter": first.parameter}
+    row = output_columns(experiment.outputs[output]) | {"parameter": first.parameter}
     if len(design.stencil.differences) == 2:
         row |= {"second_parameter": last.parameter, "second_step": last.step}
     row |= {
@@ -100,7 +105,7 @@ def derivative_row(measurement: Measurement, output: int, spreads: Mapping[str, 
         "step": first.step,
         **estimate_columns(found, "estimate"),
         "unit": derivative_unit(experiment, output, design.stencil.parameters),
-        "variance": 0.0 if experiment.deterministic else variance(reading.quotient),
+        "variance": 0.0 if experiment.deterministic else reading.variance,
         "replicates": len(samples),
         "cpu_seconds": float(samples["cpu_seconds"].sum()),
         "jumps": int(samples["jumps"].sum()),
@@ -157,7 +162,7 @@ def samples_table(measurements: Sequence[Measurement]) -> pd.DataFrame:
 def ranked(table: pd.DataFrame, reorder: bool) -> pd.DataFrame:
     if "elasticity" not in table:
         return table
-    size = table["elasticity"].abs().groupby(table["output"], sort=False)
+    size = table["elasticity"].abs().groupby([table[key] for key in ("output", "at") if key in table], sort=False)
     table["rank"] = size.rank(ascending=False, method="first", na_option="bottom").astype(int)
     order = table.assign(group=size.ngroup()).sort_values(["group", "rank"]).index
     return table.loc[order].reset_index(drop=True) if reorder else table

@@ -15,7 +15,6 @@ from .streams import Words
 Indices = NDArray[np.uint32]
 Records = Any
 
-BURN_IN, EARLY, LATE = 0, 1, 2  # phases; comparing the last two shows whether the burn-in was enough
 CHECK_EVERY = 4096  # iterations between looks at the stop flag and the jump limit
 
 TALLY = np.dtype(
@@ -39,6 +38,7 @@ TALLY = np.dtype(
         ("aligned_spikes", "i8"),  # how many there were when the streams last restarted
         ("next_sample", "i8"),
         ("next_sample_time", "f8"),
+        ("phase", "i8"),  # of the last level that was followed
         ("zone", "i8"),
         ("age", "f8"),
         ("deficit", "f8"),  # Langevin: the most negative count, as a share of its population
@@ -104,6 +104,7 @@ class Stoichiometry(NamedTuple):
 class Schedule(NamedTuple):
     ends: Floats  # of the epochs
     phases: Ints
+    marks: Floats
     burn_in: float
     early_end: float
     sample_times: Floats
@@ -122,10 +123,10 @@ class Monitor(NamedTuple):
 class Observed(NamedTuple):
     tally: Records
     integrals: Floats  # by row, phase and averaged expression
-    samples: Floats
+    samples: Floats  # by row and time, of the first variables or of all
     spike_times: Floats
-    highest: Floats  # by row and averaged expression, like the next; both are empty unless an output needs them
-    first_positive: Floats  # a time
+    highest: Floats  # like the integrals. It and the next are empty unless an output needs them
+    first_positive: Floats  # a time, by row and averaged expression
 
 
 class Martingales(NamedTuple):

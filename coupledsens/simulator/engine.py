@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
+from ..model.evaluate import Floats
 from ..model.system import System
 from .batch import Batch
 from .clocks import Law
@@ -44,6 +45,10 @@ class Engine(ABC):
     def place_of(self, compartment: int) -> tuple[System, str]:
         """The system to which a fault's index refers, and words for where that is."""
         return self.problem.system, ""
+
+    def knots(self) -> Floats | None:
+        """The times between which it draws straight lines; None if it knows a path equally well at all."""
+        return None
 
     @abstractmethod
     def simulate(self, batch: Batch) -> float:

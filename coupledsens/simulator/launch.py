@@ -34,6 +34,7 @@ class Signals(NamedTuple):
 
 class Recording(NamedTuple):
     sample_times: Floats
+    variables: int  # so many of the first are sampled
     all_spikes: bool
     first_spikes: int  # how many spike times are kept otherwise
 
@@ -55,7 +56,8 @@ def launch(
     numerics, rows = problem.numerics, len(replicates) * problem.paths
     starts = [start._replace(populations=()) if engine.draws_start else start for start in problem.starts]
     state = np.stack([_draw(start, labels, replicates) for start in starts], axis=1).reshape(rows, -1)
-    tally, followed = scratch(rows, TALLY), (rows, len(problem.averaged) * problem.follows_levels)
+    tally, phases = scratch(rows, TALLY), len(problem.marks) + 1
+    followed = len(problem.averaged) * problem.follows_levels
     tally["threshold"], tally["rearm"] = np.tile(problem.spike_levels, (len(replicates), 1)).T
     batch = Batch(
         key=stream_key(*labels, _CLOCKS),
@@ -65,16 +67,18 @@ def launch(
         spike_variable=problem.spike_variable,
         realigns=problem.clocks.realigns,
         tolerance=numerics.tolerance,
-        schedule=Schedule(problem.ends, problem.phases, numerics.burn_in, numerics.early_end, recording.sample_times),
+        schedule=Schedule(
+            problem.ends, problem.phases, problem.marks, numerics.burn_in, numerics.early_end, recording.sample_times
+        ),
         monitor=Monitor(numerics.max_jumps, *signals, scratch(1, STATUS), scratch(len(replicates), np.int64)),
         state=aligned(state),
         observed=Observed(
             tally=tally,
-            integrals=scratch((rows, 3, len(problem.averaged))),
-            samples=scratch((rows, len(recording.sample_times), state.shape[1])),
+            integrals=scratch((rows, phases, len(problem.averaged))),
+            samples=scratch((rows, len(recording.sample_times), recording.variables)),
             spike_times=scratch((rows, max(spike_capacity * recording.all_spikes, recording.first_spikes))),
-            highest=aligned(np.full(followed, -np.inf)),
-            first_positive=aligned(np.full(followed, np.nan)),
+            highest=aligned(np.full((rows, phases, followed), -np.inf)),
+            first_positive=aligned(np.full((rows, followed), np.nan)),
         ),
         martingales=Martingales(
             problem.controls,

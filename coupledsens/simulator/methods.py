@@ -90,4 +90,7 @@ METHODS = {
         replace(_STEPPED, name="linear-noise", is_linear=True),
     )
 }
-LEAP, EXACT_AND_LEAP = Method("leap", (Leaping,)), Method("exact-and-leap", (LastLevel,))  # the kinds of level
+LEAP, EXACT_AND_LEAP = (  # the kinds of level
+    Method("leap", (Leaping,), levels=True),
+    Method("exact-and-leap", (LastLevel,), levels=True),
+)

@@ -10,7 +10,7 @@ from .batch import Batch, Fault, fail
 from .controls import settle
 from .streams import Words, seed
 
-_TAPER = 1 / 6  # of the window, at each end
+TAPER = 1 / 6  # of the window, at each end
 
 
 @compiled
@@ -77,7 +77,7 @@ def record_spike(batch: Batch, row: int, t: float) -> None:
     if t < start:
         return
     if tally.all_spikes > 1:
-        weight = min(1.0, min(t - start, end - t) / (_TAPER * (end - start)))
+        weight = min(1.0, min(t - start, end - t) / (TAPER * (end - start)))
         tally.tapered_count += weight
         tally.tapered_sum += weight * interval
         tally.tapered_squares += weight * interval * interval
@@ -135,7 +135,7 @@ def sample_due(batch: Batch, row: int, until: float) -> bool:
 def take_sample(batch: Batch, row: int) -> int:
     """Store the present state as the next sample, and return its index so that the caller can refine it."""
     index = batch.observed.tally[row].next_sample
-    for i in range(batch.state.shape[1]):
+    for i in range(batch.observed.samples.shape[2]):
         batch.observed.samples[row, index, i] = batch.state[row, i]
     batch.observed.tally[row].next_sample += 1
     batch.observed.tally[row].next_sample_time = (
@@ -151,7 +151,7 @@ def threshold(batch: Batch, row: int) -> float:
 
 @inlined
 def follows_levels(batch: Batch) -> bool:
-    return batch.observed.highest.shape[1] > 0
+    return batch.observed.highest.shape[2] > 0
 
 
 @compiled
@@ -159,7 +159,10 @@ def follow_level(batch: Batch, row: int, i: int, t: float, end: float, before: f
     """An averaged expression goes in a straight line from one value to another."""
     if t < batch.schedule.burn_in:
         return
-    highest, first = batch.observed.highest[row], batch.observed.first_positive[row]
+    tally, marks = batch.observed.tally[row], batch.schedule.marks
+    while tally.phase < len(marks) and marks[tally.phase] <= t:
+        tally.phase += 1
+    highest, first = batch.observed.highest[row, tally.phase], batch.observed.first_positive[row]
     for level in (before, after):
         if not level <= highest[i] and not math.isnan(highest[i]):  # a NaN stays
             highest[i] = level

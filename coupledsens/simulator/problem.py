@@ -39,6 +39,7 @@ class Numerics:
     spike_variable: str | None
     spike_threshold: float | str  # a number, or an expression of parameters
     spike_rearm: float | str
+    at: tuple[float, ...] | None = None  # the times of a course; the last is the end
     refinements: int = 0  # how often the time step is halved, or doubled if below 0; multilevel paths quarter it
 
     @property
@@ -133,9 +134,10 @@ class Problem:
         for switch in time_switches(self.code.watched, self.system.variables) if numerics.time_step else ():
             edges += [switch_times(switch, values, numerics.t_end) for values in self._distinct_sets(switch)]
         edges += self._edges_along_the_cell() if self.system.cable else []
-        times = np.concatenate(
-            [*edges, self.controls.slices, [0, numerics.burn_in, numerics.early_end, numerics.t_end]]
-        )
+        edges += (
+            [np.array(numerics.at)] if numerics.at and numerics.time_step else []
+        )  # only there are counts up to date
+        times = np.concatenate([*edges, self.controls.slices, self.marks, [0, numerics.t_end]])
         times = np.unique(times[(times >= 0) & (times <= numerics.t_end)])
         return np.repeat(times, 2)[1:] if self.system.events else times[1:]
 
@@ -178,9 +180,18 @@ class Problem:
     def middles(self) -> Floats:
         return (np.append(0.0, self.ends[:-1]) + self.ends) / 2
 
+    @functools.cached_property
+    def marks(self) -> Floats:
+        """When each phase begins, after the burn-in. Averages and extremes are kept for each phase."""
+        numerics = self.numerics
+        return np.unique([numerics.burn_in, numerics.early_end, *(numerics.at or ()) * bool(self.averaged)])
+
     @property
     def phases(self) -> Ints:
-        return np.searchsorted([self.numerics.burn_in, self.numerics.early_end], self.middles, side="right")
+        return np.searchsorted(self.marks, self.middles, side="right")
+
+    def phases_between(self, start: float, end: float) -> slice:
+        return slice(int(np.searchsorted(self.marks, start)) + 1, int(np.searchsorted(self.marks, end)) + 1)
 
     @functools.cached_property
     def constants(self) -> Floats:

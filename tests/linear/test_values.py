@@ -216,3 +216,47 @@ def test_published_cells(cell, truths, errors):
     [entry] = (PUBLIC / "neuroml-trees" / cell).rglob("LEMS_*")
     for linear, truth, error in zip(means(entry, JITTERS[: len(truths)]), truths, errors, strict=True):
         assert_near(truth, linear, error, power=0.15)
+
+
+@pytest.mark.parametrize("peak", [-10, 20])
+def test_an_upstroke_that_outruns_the_clock(peak):
+    """The adaptive exponential cell of Brette and Gerstner (2005). Beyond -20 mV its upstroke takes no time."""
+    slopes_of = {
+        "V": "(-30 * (V + 70.6) + 60 * exp((V + 50.4) / 2) - w + 1000) / 281",
+        "w": "(4 * (V + 70.6) - w) / 144",
+    }
+    model = cs.Model(
+        parameters={"b": 80.5, "peak": peak},
+        continuous={"V": flow(-70.6, slopes_of["V"]), "w": flow(0, slopes_of["w"])},
+        events=[{"when": "V >= peak", "set": {"V": -70.6, "w": "w + b"}}],
+        spikes={"threshold": "peak", "rearm": -60},
+    )
+    low = cs.sensitivity(model.with_parameters(peak=-22), "spike_time(3)", "b", t_end=100, method="mean-field")
+    assert slopes(model, "spike_time(3)", "b", t_end=100) == pytest.approx(list(low.table.estimate), rel=2e-3)
+
+
+@quietly
+def test_corners_are_flagged_and_one_sided_differences_are_of_second_order():
+    model = network(
+        ("-> X", "1000 + 5 * max(z, 0)"), ("-> Y", "k"), species={"X": 0, "Y": 0}, parameters={"z": 0, "k": 0}
+    )
+    for output, parameter in (("final(X)", "z"), ("sd(final(Y))", "k")):
+        assert "bias" in cs.sensitivity(model, output, parameter, t_end=1, **ALONE).table["flags"][0]
+    model = cs.Model(parameters={"P": 100}, continuous={"x": flow(0, "pulse(t - P * floor(t / P), 50, 51) - x / 20")})
+    wraps, ends = (slopes(model, "final(x)", "P", t_end=t_end)[0] for t_end in (1000, 990))
+    assert wraps == pytest.approx(ends * math.exp(-10 / 20), rel=5e-3)
+
+
+def test_a_reset_in_a_tree_agrees_with_stepped_paths():
+    sections = [{"name": "soma", "length": 20, "diameter": 20}]
+    sections += [{"name": "dendrite", "parent": "soma", "length": 300, "diameter": 2, "compartments": 5}]
+    gates = {"n": {"power": 2, "steady_state": "1 / (1 + exp(-(V + 43) / 15))", "time_constant": 4}}
+    model = cs.Model(
+        morphology={"resistivity": 100, "sections": sections},
+        continuous={"V": flow(-65, "I_axial + 1.5e4 * soma / area - 0.1 * (V + 65) - K_fraction * (V + 77)")},
+        channels={"K": {"count": "5 * area", "gates": gates}},
+        events=[{"when": "soma and V > -55", "set": {"V": -65}}],
+        spikes={"threshold": -55, "rearm": -60},
+    )
+    row = cs.simulate(model, "sd(spike_time(3))", t_end=13, time_step=0.01, replicates=500, seed=1).table.iloc[0]
+    assert_near(row["mean"], means(model, "sd(spike_time(3))", t_end=13)[0], row.std_error)

@@ -27,7 +27,7 @@ from ..observer import begin_path, end_replicate
 from ..problem import Problem
 from .block import Block, Nodes, is_stable, paths_in
 from .driven import after_flow, before_flow, begin_inputs
-from .grid import refined_steps
+from .grid import refined_steps, step_times
 from .jumps import jump
 from .layout import Tables
 from .noise import Noise, amount, restart, two_tails
@@ -61,6 +61,9 @@ class Stepped(Engine):
         cable = self.problem.system.cable
         place = cable and f" in section {cable.morphology.sections[cable.morphology.section_of[compartment]]['name']!r}"
         return self._tables.schemes[self._tables.kind_of[compartment]].system, place or ""
+
+    def knots(self) -> Floats:
+        return step_times(self.problem, 0.5)
 
     def simulate(self, batch: Batch) -> float:
         problem, tables, layout = self.problem, self._tables, self._tables.layout

@@ -23,7 +23,7 @@ def flow(block: Block, h: Lanes) -> None:
         if joined:
             _linearise(block, index, _STAGE * h)
     if joined:
-        _solve_tree(block, _STAGE * h)
+        _solve_tree(block, max(_STAGE * h, 1e-100))  # a lane may wait for the others, and a joint has only its links
     for index in range(len(layout.compartments)):
         for group in range(layout.kinds[layout.compartments[index].kind].groups - 2, -1, -1):
             _advance(block, index, group, 0.5 * h)

@@ -44,6 +44,13 @@ def refined_steps(problem: Problem) -> Ints:
     return np.where(scaled > 1, scaled // 2 * 2, scaled)
 
 
+def step_times(problem: Problem, share: float) -> Floats:
+    """That share of the way through each step, and the ends of the epochs."""
+    spans = zip(np.append(0.0, problem.ends[:-1]), problem.ends, refined_steps(problem), strict=True)
+    inner = [start + (np.arange(steps) + share) * ((end - start) / steps) for start, end, steps in spans if steps]
+    return np.unique(np.concatenate([[0.0], problem.ends, *inner]))
+
+
 def typical_step(problem: Problem) -> float:
     """The root mean square of the steps' lengths, over time. Errors of second order go by it."""
     lengths = np.diff(problem.ends, prepend=0.0)
@@ -95,7 +102,7 @@ def end_step(stepper: Stepper, row: int, path: int, epoch: int, t: float, end: f
     while sample_due(batch, row, end):
         sample = take_sample(batch, row)
         share = (batch.schedule.sample_times[sample] - t) / (end - t)
-        for i in range(before.shape[1]):
+        for i in range(batch.observed.samples.shape[2]):
             batch.observed.samples[row, sample, i] = (1.0 - share) * before[path, i] + share * batch.state[row, i]
     if batch.spike_variable >= 0:
         follow_line(batch, row, t, end, before[path, batch.spike_variable], batch.state[row, batch.spike_variable])

@@ -25,7 +25,7 @@ from ..clocks import Clockwork, clockwork, find_intensities, run_steadily, tick,
 from ..engine import Engine
 from ..observer import begin_replicate, end_replicate
 from ..problem import Problem
-from .grid import Stepper, begin_step, end_step, evaluate, grid_time, refined_steps, stepper_of
+from .grid import Stepper, begin_step, end_step, evaluate, grid_time, refined_steps, step_times, stepper_of
 
 
 class Shielding(NamedTuple):
@@ -73,6 +73,9 @@ class Shielded(Engine):
         self._program = Program(system.variables, len(system.derivatives), functions)
         self._constants = self._program.constants(problem.parameter_sets, problem.middles)
         self.iteration_cost = 1.0 + 0.07 * problem.clocks.clocks(problem.paths, self._random)
+
+    def knots(self) -> Floats:
+        return step_times(self.problem, 0.0)
 
     def simulate(self, batch: Batch) -> float:
         problem, changes = self.problem, self.problem.changes[self._order]

@@ -140,7 +140,7 @@ def _take_samples(block: Block, watch: Watch, start: Lanes, stop: Lanes) -> None
             row = hand_over(block, lane)
             sample = take_sample(batch, row)
             left = (stop[lane] - batch.schedule.sample_times[sample]) / (stop[lane] - start[lane])
-            for i in range(block.events.continuous):
+            for i in range(min(block.events.continuous, batch.observed.samples.shape[2])):
                 batch.observed.samples[row, sample, i] += left * (watch.before[i, lane] - batch.state[row, i])
 
 

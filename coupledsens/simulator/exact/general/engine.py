@@ -212,7 +212,7 @@ def take_samples(group: Group, path: int, h: float, fraction: float) -> None:
     row = now.row + path
     while sample_due(batch, row, now.t + h * fraction):
         sample = take_sample(batch, row)
-        for i in range(group.continuous):
+        for i in range(min(group.continuous, batch.observed.samples.shape[2])):
             batch.observed.samples[row, sample, i] += value(
                 quartic(group.flow, path, i, h), (batch.schedule.sample_times[sample] - now.t) / h
             )
@@ -229,7 +229,7 @@ def observe(group: Group, path: int, h: float, fraction: float) -> None:
         for low, high in ((0.0, turn), (turn, fraction)):
             if spikes_between(batch, row, level + value(change, low), level + value(change, high)):
                 record_spike(batch, row, now.t + h * solve(change, threshold(batch, row) - level, low, high))
-    for i in range(batch.observed.highest.shape[1]):
+    for i in range(batch.observed.highest.shape[2]):
         _follow(group, path, i, h, fraction)
 
 
