@@ -48,6 +48,7 @@ def linear_indices(run: LinearRun, draws: SobolDraws, count: int | None) -> tupl
         for i, (output, statistic) in enumerate(zip(run.plan.experiment.outputs, analysis.statistics, strict=True)):
             variances = [own[0].findings[statistic.quantity.name].variance for own in passes]
             arrays[f"output{i}"], arrays[f"variance{i}"] = values[..., i, None], np.array(variances)
+            arrays[f"variance{i}"][~np.isfinite(values[:, 0, i])] = 0.0  # what stands in for it has no noise
             arrays[f"variance{i}"] *= np.nan if output._is_pooled else 1.0
         indices = _Indices(run.plan.experiment, draws, goal, {MAIN: Samples(range(len(passes)), arrays)})
         widest = normal_quantile(goal.confidence) * np.nan_to_num([own.total for own in indices.budgets()]).max()
@@ -55,6 +56,7 @@ def linear_indices(run: LinearRun, draws: SobolDraws, count: int | None) -> tupl
         is_late = 2 * time.monotonic() - run.plan.began > run.plan.deadline
         if is_precise or is_late or len(passes) >= _MOST:
             break
+    indices.require_values()
     firsts, points = [own[0] for own in passes], [draws.points(number)[0] for number in range(len(passes))]
     judged = run.check_some(firsts, points)
     run.review(firsts, judged, points)
