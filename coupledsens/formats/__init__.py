@@ -13,10 +13,12 @@ from ..files import PathLike
 from ..model.description import Model
 from ..model.schema import as_number
 from ..text import read_text
+from .antimony import is_antimony
 from .xmltree import root_tag
 
 _BUILTIN = resources.files(__name__) / "builtin"
-_READERS = {"<sbml>": ".sbml", "<neuroml>": ".neuroml", "<Lems>": ".neuroml", "text": ".toml"}  # by kind of content
+# By kind of content.
+_READERS = {"<sbml>": ".sbml", "<neuroml>": ".neuroml", "<Lems>": ".neuroml", "antimony": ".antimony", "text": ".toml"}
 
 
 def builtin_models() -> list[str]:
@@ -30,10 +32,12 @@ def load_model(
     """Read a model.
 
     Args:
-        source: A built-in model's name, or a TOML, SBML, NeuroML or LEMS file. The content decides the format.
+        source: A built-in model's name, or a TOML, SBML, Antimony, NeuroML or LEMS file. The content decides which.
         cell: For NeuroML with several cells: the id of a cell or of its population, or a member such as "pop[2]".
-        molecules_per_unit: For SBML: one unit of amount is this many molecules. A species' name is then its count.
-        split_by_sign: For SBML: a rate that can be negative, and splits no other way, runs backwards where it is.
+        molecules_per_unit: For SBML and Antimony: one unit of amount is this many molecules. A species' name is then
+            its count.
+        split_by_sign: For SBML and Antimony: a rate that can be negative, and splits no other way, runs backwards
+            where it is.
 
     Example:
         >>> model = cs.load_model("morris-lecar").with_parameters(I_app=90)
@@ -52,10 +56,11 @@ def load_model(
     with at(str(source)):
         text = builtin.read_text(encoding="utf-8") if builtin else read_text(path)
         kind = f"<{root_tag(text)}>" if text.lstrip().startswith("<") else "text"
+        kind = "antimony" if kind == "text" and is_antimony(text, path) else kind
         if kind not in _READERS:
             raise InputError(f"the root element is {kind}, not <sbml>, <neuroml> or <Lems>")
-        if options and kind != "<sbml>":
-            raise InputError(f"--{next(iter(options)).replace('_', '-')} is for SBML files only")
+        if options and kind not in ("<sbml>", "antimony"):
+            raise InputError(f"--{next(iter(options)).replace('_', '-')} is for SBML files only, and for Antimony")
         if cell is not None:
             if _READERS[kind] != ".neuroml":
                 raise InputError("--cell is for NeuroML and LEMS files only")

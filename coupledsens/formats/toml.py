@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..model.schema import Document
 from .morphology import with_morphology_file
 
-_PASTED = str.maketrans(dict.fromkeys("−–", "-") | dict.fromkeys("\u00a0\u2009\u202f", " ") | {"\u200b": None})
+PASTED = str.maketrans(dict.fromkeys("−–", "-") | dict.fromkeys("\u00a0\u2009\u202f", " ") | {"\u200b": None})
 _QUOTES = str.maketrans(dict.fromkeys("“”„", '"') | dict.fromkeys("‘’", "'"))
 _STRING = re.compile(r'''("""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\'|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#.*)''')
 
@@ -18,7 +18,7 @@ _STRING = re.compile(r'''("""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\'|"(?:[^"\\\n]|\\.)*
 def read(text: str, path: Path) -> Document:
     # Outside strings and comments, typographic signs can only stand for their plain forms.
     parts = _STRING.split(text)
-    parts[::2] = [part.translate(_PASTED).translate(_QUOTES) for part in parts[::2]]
+    parts[::2] = [part.translate(PASTED).translate(_QUOTES) for part in parts[::2]]
     try:
         document = tomllib.loads("".join(parts))
     except RecursionError:

@@ -131,7 +131,7 @@ class _Translation(Symbols):
         for label in sorted(
             {label for formula in formulas for label in formula.names} - {"t", *starts, *self.parameters}
         ):
-            with place_of(self.quantities.get(label, self.model)):
+            with place_of({self._name(x): own for x, own in self.quantities.items()}.get(label, self.model)):
                 raise InputError("a formula needs its value, and it has none")
 
     def _whole_sides(self, reaction: Element) -> tuple[Counter[str], Counter[str], Expr]:
