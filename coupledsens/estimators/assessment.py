@@ -31,7 +31,7 @@ def budget_of(measurement: Measurement, output: int) -> Budget:
         is_broken = measurement.time_step_error(output).surely() > BROKEN_DOWN * abs(found.estimate)
         budget = budget._replace(
             time_growth=check.fourfold(output),
-            usual_size=SLIGHT_ELASTICITY * abs(measurement.level(output)) / scale,
+            usual_size=max(SLIGHT_ELASTICITY * abs(measurement.level(output)) / scale, measurement.sizes[output]),
             needs_closer_check=is_broken and not check.is_ours,
         )
     if design.chose_step:

@@ -133,12 +133,14 @@ def _time_step(measurement: Measurement, output: int) -> Iterator[Finding]:
     found, error = measurement.sampled(output), measurement.time_step_error(output)
     weight = abs(measurement.design.stencil.weights).max()
     allowed = max(found.half_width, _target(measurement, output)) / 2, 1e-7 * abs(measurement.level(output)) * weight
-    accuracy = DEFAULT_ACCURACY * abs(found.estimate) * (check.is_ours or measurement.experiment.deterministic)
+    accuracy = DEFAULT_ACCURACY * measurement.sizes[output] * (check.is_ours or measurement.experiment.deterministic)
     if check.unresolved:
         problem = f"{check.unresolved}, so the error may be of any size"
     elif OTHER_TIME_STEP not in measurement.runs:
         problem = "the run ended before the time step was checked"
-    elif (measurement.allowances[output].time_step if check.is_ours else error).surely() > max(*allowed, accuracy):
+    elif (measurement.allowances[output].time_step if check.is_ours else error).surely() > max(
+        *allowed, accuracy, measurement.stairs(output)
+    ):
         problem = f"the error from the time step, about {error.signed:.2g}, is not small beside the sampling error"
         problem += ", and no affordable step is short enough; the interval allows for it" * check.is_ours
     else:

@@ -131,6 +131,13 @@ class Measurement:
             weights |= {MAIN: weights[MAIN] + leverage, OTHER_TIME_STEP: -leverage}
         return [(weight, self.reading(run, output)) for run, weight in weights.items()]
 
+    @functools.cached_property
+    def sizes(self) -> Floats:
+        """By output, what a small error is small beside: its estimate, or in a time course the largest on its curve."""
+        times = len(self.experiment.numerics.at or [0])
+        means = np.nan_to_num([abs(reading.quotient.mean()) for reading in self.readings]).reshape(times, -1)
+        return np.tile(means.max(axis=0), times)
+
     def level(self, output: int) -> float:
         return float(sum(weight * reading.level.mean() for weight, reading in self._weighted(output)))
 
@@ -145,6 +152,13 @@ class Measurement:
 
     def sampled(self, output: int) -> Interval:
         """The estimate with its sampling error alone."""
+        return self._sampled[output]
+
+    @functools.cached_property
+    def _sampled(self) -> list[Interval]:
+        return [self._sample(output) for output in range(len(self.readings))]
+
+    def _sample(self, output: int) -> Interval:
         functional, values = self.experiment.outputs[output], self.readings[output].quotient
         found = self._interval([weight * reading.quotient for weight, reading in self._weighted(output)])
         if not self.design.stencil.differences and not self.experiment.deterministic:

@@ -29,6 +29,7 @@ class Reading(NamedTuple):
     undefined: int
     replicates: int
     scatter: float  # the variance of a lone path's value
+    variance: float  # of one replicate's quotient
 
     @property
     def size(self) -> int:
@@ -39,11 +40,6 @@ class Reading(NamedTuple):
     def group(self) -> float:
         """The replicates in a row."""
         return self.replicates / len(self.plain)
-
-    @property
-    def variance(self) -> float:
-        """Of one replicate's quotient."""
-        return self.group * variance(self.quotient)
 
 
 def _evened(sums: Floats, samples: Samples) -> Floats:
@@ -84,5 +80,7 @@ def read(outputs: Sequence[Functional], stencil: Stencil, samples: Samples) -> l
         # Differences first, so that equal paths give exactly 0.
         plain = (values - values[:, :1]) @ stencil.weights if stencil.differences else values[:, 0]
         level = values[:, centre.index(True)] if any(centre) else values.mean(axis=1)
-        readings.append(Reading(own, plain, controlled(plain, controls), level, undefined, len(samples), scatter))
+        quotient = controlled(plain, controls)
+        spread = variance(quotient) * len(samples) / len(quotient)
+        readings.append(Reading(own, plain, quotient, level, undefined, len(samples), scatter, spread))
     return readings

@@ -23,7 +23,7 @@ from ..batch import Batch, Fault, Records, fail
 from ..engine import Engine
 from ..events import events_of, reset_events
 from ..inputs.drive import Driver
-from ..observer import begin_path, end_replicate
+from ..observer import begin_path, end_replicate, sample_due, take_sample
 from ..problem import Problem
 from .block import Block, Nodes, is_stable, paths_in
 from .driven import after_flow, before_flow, begin_inputs
@@ -192,11 +192,14 @@ def _draw_states(block: Block, population: Records) -> None:
 @inlined
 def _run_epoch(block: Block, watch: Watch, epoch: int, steps: int, populations: Floats) -> bool:
     batch, ends = block.batch, block.batch.schedule.ends
-    for lane in range(block.lanes):
+    for lane in range(block.lanes * block.layout.is_new[epoch]):
         _fill_lane(block.constants, lane, block.layout.constants[epoch, _row_in(block, lane) % batch.paths])
     start = t = ends[epoch - 1] if epoch else 0.0
     if block.events.function and not fire_lanes(block, watch, epoch, spread(start, block.lanes)):
         return False
+    if steps and sample_due(batch, block.first_row[0], start * (1 + 1e-15) + 1e-300):
+        for lane in range(paths_in(block)):
+            take_sample(batch, hand_over(block, lane))
     h = (ends[epoch] - start) / steps
     for step in range(steps + (steps > 0)):
         middle = start + (step + 0.5) * h if step < steps else ends[epoch]

@@ -31,6 +31,7 @@ class Layout(NamedTuple):
     groups: Records
     populations: Records  # of channels that start in random states
     constants: Floats  # by epoch and path
+    is_new: Ints  # by epoch: whether those differ from the last
     start: Floats  # by path and row; a population's rows hold its mean
     visible: Indices  # the row of each of the problem's variables
     kept: Indices  # those, and the rest of a cell that an event may take back in time
@@ -105,6 +106,7 @@ class Tables:
         }
         watched, visible = self._watched(rows), np.array([rows[label] for label in problem.system.variables], np.uint32)
         others = np.setdiff1d(np.arange(self.rows * bool(problem.system.events)), visible)
+        table = np.concatenate([*constants, watched.constants(problem.parameter_sets, problem.middles)], axis=2)
         return Layout(
             compartments=_records(
                 "row move constant kind",
@@ -120,7 +122,8 @@ class Tables:
             terms=_records("column amount", terms),
             groups=_records("function first members", groups),
             populations=_records("first stop", self._populations()),
-            constants=np.concatenate([*constants, watched.constants(problem.parameter_sets, problem.middles)], axis=2),
+            constants=table,
+            is_new=np.append(1, (table[1:] != table[:-1]).any(axis=(1, 2))),
             start=start,
             visible=visible,
             kept=np.append(visible, others).astype(np.uint32),
