@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import joblib
 import numpy as np
+from scipy import stats
 from statsmodels.stats.proportion import proportion_confint
 
 import coupledsens as cs
@@ -17,12 +18,12 @@ FIRST_SEED = 20_000  # none of these was used while the rules were set
 
 class Case(NamedTuple):
     label: str
-    truth: float
+    truth: float | np.ndarray
     seeds: int
     run: partial
     column: str = "estimate"
     parameter: str | None = None  # whose row of a ranking
-    row: int = 0
+    row: int | slice = 0  # with several, their intervals must all hold
 
 
 def protein(gamma_m, k_m=2.0, k_p=10.0, gamma_p=1.0, t=30.0):
@@ -104,10 +105,14 @@ def stepped_cases():
     yield Case("planar, slope of that rate in `I_app`, to 10%", 0.12038, seeds, rate)
 
 
+def poisson_count():
+    reactions = [{"equation": "-> X", "propensity": "a * b"}]
+    return cs.Model(species={"X": 0}, parameters={"a": 2, "b": 3}, reactions=reactions)
+
+
 def other_questions():
     """On Poisson counts and two-state channels, which have closed forms."""
-    reactions = [{"equation": "-> X", "propensity": "a * b"}]
-    count = cs.Model(species={"X": 0}, parameters={"a": 2, "b": 3}, reactions=reactions)
+    count = poisson_count()
     mean = partial(cs.simulate, count, t_end=5, replicates=400, record=0)
     for output, truth in (
         ("sd(first_time(X >= 3))", math.sqrt(3) / 6),
@@ -128,6 +133,36 @@ def other_questions():
     )
 
 
+def courses_shapes_and_laws():
+    times, seeds = np.linspace(1.5, 30, 20), 400
+    truths = np.array([slope(partial(protein, t=t), 0.25) for t in times])
+    course = partial(cs.sensitivity, "gene-expression", "final(P)", "gamma_m", at=times, precision="5%")
+    yield Case("gene-expression, final P in gamma_m at 20 times, to 5%: the fourth", truths[3], seeds, course, row=3)
+    band = partial(course, simultaneous=True)
+    yield Case("the same, a band that holds at all 20", truths, seeds, band, row=slice(None))
+    spreads = partial(cs.simulate, "birth-death", "variance(final(X))", at=times, replicates=2000, record=0)
+    variances = 100 * -np.expm1(-0.1 * times)
+    yield Case(
+        "birth-death, its variance at 20 times, 2,000 paths: the last", variances[-1], seeds, spreads, "mean", row=-1
+    )
+    band = partial(spreads, simultaneous=True)
+    yield Case("the same, a band", variances, seeds, band, "mean", row=slice(None))
+    bump = "-2 * (t - 2) / width^2 * (60 + 4 * A_open) * exp(-((t - 2) / width)^2)"
+    spike = cs.Model(
+        parameters={"width": 0.4},
+        channels={"A": {"count": 20, "gates": {"n": {"opening": 1e-9, "closing": 1e-9}}}},
+        continuous={"V": {"initial": -70, "derivative": bump}},
+    )
+    truth = 2 * stats.binom(20, 0.5).expect(lambda n: np.sqrt(np.log((60 + 4 * n) / 50)))
+    widths = partial(cs.sensitivity, spike, "efel(AP_width)", "width", t_end=4, replicates=40)
+    yield Case("`efel(AP_width)` of a Gaussian spike of random height, its slope, 40 pairs", truth, 200, widths)
+    a, b = stats.loguniform(1, 8), stats.norm(12, 2)
+    total = a.var() * b.moment(2) / (a.moment(2) * b.moment(2) - (a.mean() * b.mean()) ** 2)
+    ranges = {"a": "1:8:log", "b": "normal:12:2"}
+    indices = partial(cs.sobol, poisson_count(), "final(X)", ranges, t_end=2, replicates=128)
+    yield Case("`sobol`, log-uniform times normal, a total index, 128 replicates", total, 100, indices, "total")
+
+
 def outcome(case, seed):
     with recorded_warnings():
         result = case.run(seed=seed, jobs=1)
@@ -135,8 +170,8 @@ def outcome(case, seed):
     row, prefix = table.iloc[case.row], "ci" if case.column in ("estimate", "mean") else case.column
     low, high = row[f"{prefix}_low"], row[f"{prefix}_high"]
     error = row[case.column] - case.truth
-    reach = row[case.column] - low if error > 0 else high - row[case.column]  # towards the truth
-    return low <= case.truth <= high, 1.96 * error / reach, bool(result.warnings)
+    reach = np.where(error > 0, row[case.column] - low, high - row[case.column])  # towards the truth
+    return np.all((low <= case.truth) & (case.truth <= high)), np.mean(1.96 * error / reach), bool(result.warnings)
 
 
 def summary(label, truth, outcomes):
@@ -154,7 +189,7 @@ def table(cases, quick, pooled=False):
     for case in cases:
         seeds = range(FIRST_SEED, FIRST_SEED + (2 if quick else case.seeds))
         outcomes = joblib.Parallel(1 if quick else -1)(joblib.delayed(outcome)(case, seed) for seed in seeds)
-        rows.append(summary(case.label, f"{case.truth:.4g}", outcomes))
+        rows.append(summary(case.label, "a curve" if np.ndim(case.truth) else f"{case.truth:.4g}", outcomes))
         everything += outcomes
         if quick:
             break
@@ -175,6 +210,12 @@ SECTIONS = {
         "seeds, so their errors are not quite independent.",
         partial(table, pooled=True),
         near_threshold,
+    ),
+    "Time courses, spike shapes and distributions": (
+        "By exact paths. A band counts as a miss if it misses at any time. Bands are a little too wide, as they make no\n"
+        "use of how alike neighbouring times are.",
+        table,
+        courses_shapes_and_laws,
     ),
     "Other derivatives": ("By exact paths.", table, other_derivatives),
     "Other questions": ("On Poisson counts and two-state channels, by exact paths.", table, other_questions),

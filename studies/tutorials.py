@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 DOCS = Path(__file__).parents[1] / "docs"
-PAGES = ("tutorial.md", "networks.md", "reliability.md", "linear-noise.md")
+PAGES = ("tutorial.md", "networks.md", "cells.md", "reliability.md", "linear-noise.md")
 _EXAMPLE = re.compile(r"(```python\n(.*?)```\n)(?:\n```text\n.*?```\n)?", re.DOTALL)
 
 

@@ -70,7 +70,6 @@ def test_the_control_variate_has_mean_0_with_groups():
 
 @quietly
 def test_salib_agrees_on_groups_of_mixed_laws():
-    pytest.importorskip("SALib")
     from SALib.analyze.sobol import analyze
     from SALib.sample.sobol import sample
 
