@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ..files import PathLike, check_writable, write_atomically
-from ..report.text import as_text
+from ..report.methods import paragraph
+from ..report.terminal import as_text
 from ..results import storage
 from ..results.record import Record
 
@@ -65,8 +66,16 @@ class Result(Record):
             write_atomically(path, page.encode())
         return page
 
+    def to_text(self, verbose: bool = False) -> str:
+        """What `print` shows, within 120 columns. With `verbose`, every row and note, and how each row was found."""
+        return as_text(self, verbose)
+
+    def methods_paragraph(self) -> str:
+        """How this result was found, in plain prose for the methods section of a paper."""
+        return paragraph(self)
+
     def __repr__(self) -> str:
-        return as_text(self)
+        return self.to_text()
 
     def _repr_html_(self) -> str:
         from ..report.page import notebook_view

@@ -54,9 +54,9 @@ class Delivery:
         self._write(result)
 
     def _print(self, result: Result) -> None:
-        from ..report.text import as_text
+        from ..report.terminal import as_text
 
-        click.echo(result.to_json() if self._as_json else as_text(result, with_warnings=False))
+        click.echo(result.to_json() if self._as_json else as_text(result, self._verbose, with_warnings=False))
         sys.stdout.flush()
 
     def _write(self, result: Result) -> None:

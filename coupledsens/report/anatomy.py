@@ -18,7 +18,8 @@ from ..model.description import Model, section, system_of
 from ..model.evaluate import Floats, Ints, tabulate
 from ..model.point_currents import as_site
 from ..results.record import Record
-from .panels import COLOURS, Panel, by_derivative, literal, logarithmic
+from .labels import by_quantity
+from .panels import COLOURS, Panel, literal, logarithmic, title_of
 
 _FAN = 0.7  # radians between sections that have no points of their own
 _FAINTEST = 0.01  # of the cell's mean, on a map
@@ -90,7 +91,7 @@ def _draw_map(model: Model, title: str, values: Floats, label: str, style: dict[
     length = 10.0 ** np.floor(np.log10(axes.dataLim.width / 3))
     axes.add_artist(AnchoredSizeBar(axes.transData, length, f"{length:g} um", "lower right", frameon=False))
     axes.set_axis_off()
-    axes.set(title=literal(title))
+    axes.set(title=title_of(title))
 
 
 def noise_map(result: Record) -> list[Panel]:
@@ -107,7 +108,7 @@ def noise_map(result: Record) -> list[Panel]:
 
 def parameter_map(result: Record) -> list[Panel]:
     panels: list[Panel] = []
-    for name, rows in by_derivative(result.table) if "place" in result.table else ():
+    for name, rows in by_quantity(result.table) if "place" in result.table else ():
         compartments, places = places_of(result.model, result.settings["by"])
         values = rows.set_index("place").eval("estimate / area")[places["place"]].to_numpy()[compartments]
         if (largest := abs(values).max()) > 0:

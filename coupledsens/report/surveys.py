@@ -9,12 +9,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from ..results.record import Record
-from .panels import COLOURS, Panel, axis_label, by_derivative, labelled, literal
-from .text import interval_heading, is_linear, varied_columns
-
-_TINTS = COLOURS["cfd"], COLOURS["crn"]
-_SOURCE_TINTS = (*_TINTS, COLOURS["crp"], COLOURS["aligned"], "#CC79A7")
-_MOST_BARS = 20
+from .labels import by_quantity, interval_heading, is_linear, value_column, varied_columns
+from .panels import MOST_BARS, TINTS, Panel, axis_label, labelled, literal, name_rows, title_of
 
 
 def _is_geometric(values: pd.Series) -> bool:
@@ -27,8 +23,8 @@ def curve(result: Record) -> list[Panel]:
     def draw(name: str, rows: pd.DataFrame, axes: Axes) -> None:
         label, x = labelled(name, rows["unit"].iloc[0]), rows[columns[0]]
         if len(columns) == 1:
-            axes.fill_between(x, rows["ci_low"], rows["ci_high"], color=_TINTS[0], alpha=0.25, linewidth=0)
-            axes.plot(x, rows[value], ".-", color=_TINTS[0], linewidth=1.2, markersize=4)
+            axes.fill_between(x, rows["ci_low"], rows["ci_high"], color=TINTS[0], alpha=0.25, linewidth=0)
+            axes.plot(x, rows[value], ".-", color=TINTS[0], linewidth=1.2, markersize=4)
             axes.set(ylabel=label, title=f"with its {interval_heading(result)} at each point" * (not is_linear(result)))
         else:
             grid = rows.pivot(index=columns[1], columns=columns[0], values=value)
@@ -39,24 +35,21 @@ def curve(result: Record) -> list[Panel]:
         axes.set(xlabel=axis_label(result, names[0]), xscale="log" if _is_geometric(x) else "linear")
 
     table, columns, names = result.table, varied_columns(result), list(result.settings["vary"])
-    value = "estimate" if "estimate" in table else "mean"
-    groups = by_derivative(table) if value == "estimate" else table.groupby("output", sort=False)
-    return [partial(draw, *group) for group in groups]
+    value = value_column(table)
+    return [partial(draw, *group) for group in by_quantity(table)]
 
 
 def _bars(result: Record, subject: str, bars: dict[str, str], meaning: str) -> list[Panel]:
     def draw(output: str, rows: pd.DataFrame, axes: Axes) -> None:
-        rows, height = rows.head(_MOST_BARS), 0.76 / len(bars)
-        for index, (tint, (column, label)) in enumerate(zip(_TINTS, bars.items(), strict=False)):
+        rows, height = rows.head(MOST_BARS), 0.76 / len(bars)
+        for index, (tint, (column, label)) in enumerate(zip(TINTS, bars.items(), strict=False)):
             places = np.arange(len(rows)) + height * (index - (len(bars) - 1) / 2)
             axes.barh(places, rows[column], 0.95 * height, color=tint, label=label)
             axes.hlines(places, rows[f"{column}_low"], rows[f"{column}_high"], color="black", linewidth=1)
-        axes.set_yticks(range(len(rows)), [literal(label) for label in rows[subject]])
-        axes.set(title=literal(output), xlabel=meaning + f", and {interval_heading(result)}" * (len(bars) > 1))
-        axes.set_ylim(len(rows) - 0.5, -0.5)
-        axes.grid(axis="y", visible=False)
+        name_rows(axes, rows[subject])
+        axes.set(title=title_of(output), xlabel=meaning + f", and {interval_heading(result)}" * (len(bars) > 1))
         if len(bars) > 1:
-            axes.legend(loc="lower right")
+            axes.legend()
 
     return [partial(draw, *group) for group in result.table.groupby("output", sort=False)]
 
@@ -75,9 +68,9 @@ def noise_timing(result: Record) -> list[Panel]:
         whole = rows[rows["source"] == ""]
         axes.plot(whole["t"], whole["share"], color="black", linewidth=1.8, label="all")
         sources = rows[rows["source"] != ""].groupby("source", sort=False)
-        for tint, (source, own) in zip(_SOURCE_TINTS, sources if len(sources) > 1 else (), strict=False):
+        for tint, (source, own) in zip(TINTS, sources if len(sources) > 1 else (), strict=False):
             axes.plot(own["t"], own["share"], color=tint, linewidth=1.2, label=literal(source))
-        axes.set(title=literal(output), xlabel=axis_label(result, "t"), ylabel="share of the variance, so far")
+        axes.set(title=title_of(output), xlabel=axis_label(result, "t"), ylabel="share of the variance, so far")
         axes.set(xlim=(whole["t"][whole["share"] < 0.005].to_numpy().max(initial=0.0), None), ylim=(0, 1.03))
         axes.legend(loc="upper left")
 

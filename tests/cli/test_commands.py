@@ -98,3 +98,11 @@ def test_help_imports_nothing_heavy():
         "sys.exit(bool({'numpy', 'numba', 'pandas'} & set(sys.modules)))"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 0
+
+
+def test_verbose_adds_the_steps_and_the_methods(tmp_path, capsys):
+    assert run(["sensitivity", "birth-death", "--precision", "10%", "--seed", "1", "--save", f"{tmp_path}/r.npz"]) == 0
+    brief = capsys.readouterr().out
+    assert run(["report", f"{tmp_path}/r.npz", "--verbose"]) == 0
+    full = capsys.readouterr().out
+    assert all(words in full and words not in brief for words in ("CPU s", "coupling", "the step is", "Methods: We"))

@@ -51,6 +51,25 @@ def test_the_page_is_complete_and_self_contained(hostile):
     assert all(source.startswith("data:") for source in re.findall(r'(?:src|href)="([^"]*)"', page))
 
 
+def test_the_answer_and_its_picture_come_first_and_the_steps_are_folded_away(hostile):
+    page = hostile.to_html()
+    places = [page.index(mark) for mark in ('class="answer"', "<img", "<table", "<h2>Methods")]
+    assert places == sorted(places)
+    in_view = re.sub(r"<details>.*?</details>", "", page, flags=re.DOTALL)
+    assert "<th>effect</th>" in in_view and "<th>step</th>" in page and "<th>step</th>" not in in_view
+
+
+def test_a_scan_opens_with_its_extremes():
+    result = cs.scan("birth-death", "final(X)", {"birth": "5:15:21"}, t_end=5, replicates=50, seed=1)
+    page = result.to_html()
+    assert re.search(r"The mean of final\(X\) ranges from .* at birth = 5 to .* at birth = 15", page)
+    assert "<table" not in re.sub(r"<details>.*?</details>", "", page, flags=re.DOTALL)
+
+
+def test_a_run_that_records_no_path_still_has_a_picture():
+    assert "<img" in cs.simulate("birth-death", t_end=5, record=0, seed=1).to_html()
+
+
 def test_the_fitted_orders_are_those_of_theory(hostile):
     orders = hostile.sweeps()["order"].set_index("coupling").order
     assert orders["independent"] == pytest.approx(-2, abs=0.15) and orders["cfd"] == pytest.approx(-1, abs=0.25)
@@ -72,7 +91,10 @@ def test_in_a_browser_every_image_loads_and_a_phone_needs_no_sideways_scrolling(
     (tmp_path / "frame.html").write_text("""<iframe src="report.html" width="360" onload="
         const page = this.contentDocument, root = page.documentElement;
         document.title = [page.images.length > 5, [...page.images].every(image => image.naturalWidth > 0),
-                          root.scrollWidth <= root.clientWidth, page.scripts.length].join()"></iframe>""")
+                          root.scrollWidth <= root.clientWidth, page.scripts.length];
+        this.width = 1200;
+        const box = page.querySelector('.main').parentElement;
+        document.title += ',' + (box.scrollWidth <= box.clientWidth)"></iframe>""")
     flags = (
         "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
         "--disable-component-update --disable-sync"
@@ -82,5 +104,6 @@ def test_in_a_browser_every_image_loads_and_a_phone_needs_no_sideways_scrolling(
     )
     command = [BROWSER, *flags.split(), f"--user-data-dir={tmp_path}/profile", (tmp_path / "frame.html").as_uri()]
     assert (
-        "<title>true,true,true,0</title>" in subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
+        "<title>true,true,true,0,true</title>"
+        in subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
     )
