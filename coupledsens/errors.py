@@ -34,6 +34,10 @@ class NegativeRate(RunError):
     channel, rate = "", 0.0
 
 
+class LeftRest(Exception):
+    """A path stirred where its steps were long, so the run starts again with short ones. Users never see this."""
+
+
 class Interrupted(KeyboardInterrupt):
     """A run was stopped. `result` holds the estimate so far, or None if there is none yet."""
 

@@ -212,8 +212,8 @@ SECTIONS = {
         near_threshold,
     ),
     "Time courses, spike shapes and distributions": (
-        "By exact paths. A band counts as a miss if it misses at any time. Bands are a little too wide, as they make no\n"
-        "use of how alike neighbouring times are.",
+        "By exact paths. A band counts as a miss if it misses at any time. Bands are a little too wide, as they make\n"
+        "no use of how alike neighbouring times are.",
         table,
         courses_shapes_and_laws,
     ),

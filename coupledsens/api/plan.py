@@ -37,7 +37,7 @@ from .options import (
 )
 
 _DEFAULT_BUDGET = 4e9
-_PRIVATE = ("refinements",)
+_PRIVATE = ("refinements", "resting_step", "is_lone")
 
 
 class Workers(NamedTuple):
@@ -81,6 +81,10 @@ class Plan:
         intervals = questions * len(self.experiment.outputs) if simultaneous else 1
         return replace(self.goal, confidence=1 - (1 - self.goal.confidence) / intervals)
 
+    def restless(self) -> Plan:
+        stepped = self.stepped and replace(self.stepped, may_rest=False)
+        return replace(self, experiment=replace(self.experiment, may_rest=False), stepped=stepped)
+
     def forgiving(self, dip: NegativeRate) -> Plan:
         """With that channel's rates read as 0 where they are only just below."""
         model = without_dips(self.experiment.model, dip.channel, self.experiment.numerics.t_end)
@@ -118,6 +122,8 @@ def plan_of(
     jobs = joblib.cpu_count() if jobs < 0 else jobs
     workers = Workers(jobs, size, folder, options.get("scheduler"), options.get("progress"))
     goal, notes = _goal(experiment, options, default_replicates), (method_note(experiment, reason),) * bool(reason)
+    if goal.replicates == 1 and folder is None:  # a checkpoint may be asked for more
+        experiment = experiment.with_numerics(is_lone=True)
     if experiment.method.is_linear:
         _refuse_for_linear(command, workers)
     return Plan(command, model, experiment, goal, workers, stored, began, stepped, notes)

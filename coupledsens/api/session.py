@@ -18,7 +18,7 @@ from ..control.loop import Inquiry, Settlement, settle
 from ..control.method import choose_method
 from ..control.notes import notes_on
 from ..control.start import ready, with_time_steps
-from ..errors import DiagnosticWarning, Interrupted, NegativeRate, RunError
+from ..errors import DiagnosticWarning, Interrupted, LeftRest, NegativeRate, RunError
 from ..estimators.diagnostics import diagnose
 from ..estimators.goal import Stop
 from ..estimators.measurement import Measurement
@@ -87,6 +87,8 @@ class Session:
                 if dip.channel in plan.experiment.forgiven:
                     raise
                 self.plan, self.notes = plan.forgiving(dip), list(notes)
+            except LeftRest:
+                self.plan, self.notes = plan.restless(), list(notes)
             except (OutOfTime, KeyboardInterrupt) as cause:
                 self.stop = Stop.TIME_LIMIT if isinstance(cause, OutOfTime) else Stop.INTERRUPT
                 raise self.nothing_finished() from None
@@ -124,6 +126,8 @@ class Session:
         if steps := request.inquiry.questions[0].time_steps:
             self.settings |= {"time_step": steps.first, "chose_time_step": steps.is_ours}
             self.notes += [f"the time step starts at {steps.first:g}, {steps.reason}"] * bool(steps.reason)
+            if steps.rest:
+                self.notes.append(f"the cell rests until {steps.rest:g}, so its time steps are longer well before then")
         for message in request.warnings:
             self.warn(message)
         with self.running(planner) as runner:
@@ -187,12 +191,12 @@ class Session:
                     )
                     key = flag if flag == "budget" and len(measurements) > _FEW else key  # a limit cuts all alike
                     findings.setdefault((functional._plain_name, key), []).append((place, message))
-        order = self.plan.settings["outputs"]
+        order, first = self.plan.settings["outputs"], measurements[0].experiment
         for _, [(place, message), *others] in sorted(findings.items(), key=lambda item: order.index(item[0][0])):
             others = [own for own in others if own != (place, message)]
             also = f" (likewise in {len(others)} more rows)" * bool(others)
             self.warn(f"{place}, {message}{also}" if places else message + also)
-        for measurement in measurements if not measurements[0].experiment.deterministic else ():
+        for measurement in measurements if not first.deterministic and not first.numerics.is_lone else ():
             engine, passed_over, _ = measurement.part
             alike = {why: [name for name, own in passed_over.items() if own == why] for why in passed_over.values()}
             if reasons := "; ".join(f"not {' or '.join(names)}, as {why}" for why, names in alike.items()):

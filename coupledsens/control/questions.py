@@ -117,7 +117,10 @@ class Question(ABC):
         experiment = experiment or self.experiment
         if self.time_steps is None:
             return experiment
-        return experiment.with_numerics(time_step=self.time_steps.first / 2**rung.halvings)
+        first = self.time_steps.first
+        return experiment.with_numerics(
+            time_step=first / 2**rung.halvings, resting_step=first * bool(self.time_steps.rest)
+        )
 
     def _with_time_check(self, rung: Rung, main: Job, name: str = MAIN) -> dict[str, Run]:
         if self.time_steps is None:

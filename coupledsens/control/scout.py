@@ -18,7 +18,7 @@ from ..model.initial import initial_law
 from ..model.parser import quoted
 from ..model.roles import Point
 from ..replicates.experiment import Experiment, Purpose
-from ..replicates.job import Job, parts_of
+from ..replicates.job import Job, followed_by, parts_of
 from ..replicates.runner import Runner
 from ..simulator.stepping.lifetimes import Lifetimes
 
@@ -45,12 +45,22 @@ class Scout:
         self.is_cell = bool(self.voltage and (system.channels or system.cable))
         self.may_fire = self.is_cell or bool(self.voltage and any(f.uses_spikes for f in experiment.outputs))
         engine = parts_of(self._job(self.longest, points[:1]))[0].engine
+        parts = [part for output in experiment.outputs for part in output._parts]
+        is_stirred = system.inputs or system.events or experiment.roles.smooth_inputs
+        is_traced = any(part._sampling(engine, experiment.model.time_unit)[1] for part in parts)
+        self._may_rest = experiment.may_rest and self.is_cell and not is_stirred and not is_traced
+        self._problem = replace(engine.problem, numerics=numerics, averaged=followed_by(experiment.outputs, system))
         self.work_of_a_step = engine.iteration_cost
         even = np.linspace(0, numerics.t_end, int(np.clip(STATES // len(points), *TIMES)))
         self._times = np.union1d(even, engine.problem.middles[: len(even)])  # so that no pulse is missed
 
-    def _job(self, step: float, points: Sequence[Point], **more: Any) -> Job:
-        scouting = self._experiment.with_numerics(time_step=min(step, self.longest))
+    def rest(self, step: float) -> float:
+        """Until when steps could be longer than that, while the cell waits for its stimulus; or 0."""
+        numerics = replace(self._problem.numerics, time_step=step, resting_step=step * self._may_rest)
+        return replace(self._problem, numerics=numerics).rest
+
+    def _job(self, step: float, points: Sequence[Point], resting_step: float = 0.0, **more: Any) -> Job:
+        scouting = self._experiment.with_numerics(time_step=min(step, self.longest), resting_step=resting_step)
         return scouting.job(points, scouting.single_path, Purpose.TIME_STEP, **more)
 
     def at_start(self) -> Sighting:
@@ -61,7 +71,7 @@ class Scout:
         """A scout that fails is tried at the step itself. A fault of the model's own is left for the run to report."""
         for own in (SCOUT_STEP * step, step):
             with contextlib.suppress(RunError):
-                job = self._job(own, self._points, recorded=1, times=self._times)
+                job = self._job(own, self._points, step * bool(self.rest(step)), recorded=1, times=self._times)
                 return self._sighting(self._runner.collect(job, 1, "choosing the time step")["trajectories"][0])
         return self.at_start()
 

@@ -70,6 +70,8 @@ def with_time_steps(runner: Runner, inquiry: Inquiry, stored: float | None) -> I
 def ready(runner: Runner, inquiry: Inquiry, stored: Sequence[StoredJob]) -> Inquiry:
     """With the control variates that were asked for, and taken up where an earlier release left off."""
     questions = list(inquiry.questions)
+    if stored and (steps := questions[0].time_steps) and steps.rest:  # its batches had one step throughout
+        questions = [replace(question, time_steps=replace(steps, rest=0.0)) for question in questions]
     if wanting := [
         i for i, question in enumerate(questions) if isinstance(question, Estimates) and question.needs_controls
     ]:

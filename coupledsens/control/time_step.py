@@ -52,6 +52,7 @@ class TimeSteps:
     lifetimes: Sequence[Lifetimes] = ()
     jumps: float = math.nan  # of an exact path
     may_double: bool = False  # if its error proves small
+    rest: float = 0.0  # until when the cell waits for its stimulus, with longer steps
 
     @property
     def longest(self) -> float:
@@ -103,10 +104,10 @@ def time_steps(
         if step > expected / 2:  # so the states that it saw were those of a sensible path
             break
     may_double = 2 * step <= longest and not _too_long_for(sighting.lifetimes, 2 * step)
-    found = TimeSteps(step, True, reason, orders, *sighting, may_double)
+    found = TimeSteps(step, True, reason, orders, *sighting, may_double, scout.rest(step))
     keeps_stored = stored and stored != step and not found.unresolved(stored)
     return (
-        replace(found, first=stored, reason="as in the checkpoint", may_double=False)
+        replace(found, first=stored, reason="as in the checkpoint", may_double=False, rest=0.0)
         if stored and keeps_stored
         else found
     )

@@ -219,7 +219,9 @@ class Analysis:
 
     @functools.cached_property
     def whole_numbers(self) -> set[str]:
-        return {label for own in self.layout.system.inputs.synapses for label in own.count.names}
+        """Parameters that are still counts here: of synapses, or where the model itself rounds them."""
+        counts = {label for own in self.layout.system.inputs.synapses for label in own.count.names}
+        return counts | self.experiment.roles.rounded_counts
 
     def site_of(self, finding: Finding) -> int:
         """The compartment in which a quantity is read."""

@@ -134,6 +134,12 @@ class Roles:
         ratios = [Fraction(slope / slopes[0]).limit_denominator(1000) for slope in slopes]
         return math.lcm(*(ratio.denominator for ratio in ratios)) / slopes[0]
 
+    @functools.cached_property
+    def rounded_counts(self) -> set[str]:
+        """Such as N, where half of N channels start open."""
+        rounded = [node.names for node in walk(self._formulas) if node.op in ("floor", "ceil")]
+        return {label for names in rounded if names <= self.base.keys() for label in names if self.grain(label)}
+
     def rounding(self, label: str, step: float) -> tuple[Expr, float] | None:
         """A formula of parameters that rounds this one, and through how many whole numbers the step takes it."""
         for node in walk(self._formulas) if not self.grain(label) else ():

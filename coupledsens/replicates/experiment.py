@@ -41,6 +41,7 @@ class Experiment:
     numerics: Numerics
     seed: int
     forgiven: frozenset[str] = frozenset()  # channels whose rates count as 0 where they dip just below
+    may_rest: bool = True  # until a path is seen to stir before the stimulus
 
     @property
     def system(self) -> System:

@@ -70,13 +70,15 @@ class Job:
         points = [{label: float(value) for label, value in point.items()} for point in self.points]
         outputs = [functional.name for functional in self.functionals]
         parts = points, self.labels, grid, outputs, self.controls.size, self.recorded, self.times.tolist()
-        return f"{self.coupler.name}-{digest(*parts)[:16]}"
+        return f"{self.coupler.name}-{digest(*parts, *filter(None, [numerics.resting_step]))[:16]}"
 
     @property
     def length(self) -> float:
         """Of a replicate, over all of its paths: in time steps, or in time if there are none."""
         numerics, paths = self.numerics, len(self.points) * (self.draws.trials if self.draws else 1)
-        return paths * numerics.t_end / (numerics.time_step or 1.0) * 2.0**numerics.refinements
+        problem = parts_of(self)[0].engine.problem if numerics.resting_step else None
+        duration = (np.diff(problem.ends, prepend=0.0) / problem.stretch).sum() if problem else numerics.t_end
+        return paths * duration / (numerics.time_step or 1.0) * 2.0**numerics.refinements
 
     @property
     def pools(self) -> bool:

@@ -18,7 +18,8 @@ MOST_NAMED = 6  # parameters in a sentence
 # Stored results hold their notes as text, so the words are all that there is to go by. Any other note stays in view.
 _ROUTINE = re.compile(
     r"(.+: )?(the step is \S+( and \S+)?, as |the time step (starts at|was cut to|was doubled to) \d"
-    r"|.+ had the least variance times cost in a pilot|.+ needed so few replicates that|the slower \S+ engine ran )"
+    r"|.+ had the least variance times cost in a pilot|.+ needed so few replicates that"
+    r"|the slower \S+ engine ran |the cell rests until )"
 )
 
 

@@ -71,6 +71,7 @@ class Fault(IntEnum):
     ASSIGNMENT = 8
     EVENT_LOOP = 9
     UNSTABLE = 10
+    LEFT_REST = 11
 
 
 class ControlWeights(NamedTuple):

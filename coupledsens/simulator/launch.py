@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..compiler.memory import aligned, scratch
-from ..errors import NegativeRate, RunError, TooManyJumps, Unstable
+from ..errors import LeftRest, NegativeRate, RunError, TooManyJumps, Unstable
 from ..model.evaluate import Floats
 from ..model.initial import Start
 from ..model.system import own_reactions
@@ -87,6 +87,8 @@ def launch(
         ),
     )
     seconds = engine.simulate(batch)
+    if batch.monitor.status[0]["fault"] == Fault.LEFT_REST:
+        raise LeftRest
     if batch.monitor.status[0]["fault"] == Fault.STOPPED:
         raise Stopped
     if batch.monitor.status[0]["fault"]:

@@ -24,6 +24,7 @@ from .batch import NO_CONTROLS, ControlWeights, Stoichiometry
 from .clocks import Clocks
 
 EARLY_SHARE = 0.125  # of the measured window
+REST_FACTORS, REST_DISTANCE = (4, 16), 256  # a resting cell's steps are so much longer, until so many of them are left
 _INSTANT = "#instant"  # the name of a time too short to matter
 
 
@@ -41,6 +42,8 @@ class Numerics:
     spike_rearm: float | str
     at: tuple[float, ...] | None = None  # the times of a course; the last is the end
     refinements: int = 0  # how often the time step is halved, or doubled if below 0; multilevel paths quarter it
+    resting_step: float = 0.0  # the first time step, if steps may be longer while the cell waits for its stimulus
+    is_lone: bool = False  # the run has one replicate, which lanes would only slow down
 
     @property
     def early_end(self) -> float:
@@ -127,17 +130,40 @@ class Problem:
         return [initial_law(self.system, values) for values in self.parameter_sets]
 
     @functools.cached_property
-    def ends(self) -> Floats:
-        """When each epoch ends. With events, each edge also gets an epoch of no length, for `t == 5`."""
+    def _edges(self) -> Floats:
         numerics = self.numerics
         edges = [tabulate(self.code.edges, values) for values in self.parameter_sets]
         for switch in time_switches(self.code.watched, self.system.variables) if numerics.time_step else ():
             edges += [switch_times(switch, values, numerics.t_end) for values in self._distinct_sets(switch)]
         edges += self._edges_along_the_cell() if self.system.cable else []
-        edges += (
-            [np.array(numerics.at)] if numerics.at and numerics.time_step else []
-        )  # only there are counts up to date
-        times = np.concatenate([*edges, self.controls.slices, self.marks, [0, numerics.t_end]])
+        return np.concatenate(edges)
+
+    @functools.cached_property
+    def rest(self) -> float:
+        """Until when the cell must rest for its long steps to hold: the first edge, or the first time that is read."""
+        numerics, edges = self.numerics, self._edges[(self._edges > 0) & (self._edges < self.numerics.t_end)]
+        if not numerics.resting_step or not len(edges):
+            return 0.0
+        rest = min(edges.min(), numerics.t_end, *(numerics.at or ()), *[numerics.burn_in] * bool(self.averaged))
+        return float(rest) if rest > self._rest_distances[0] else 0.0
+
+    @property
+    def _rest_distances(self) -> Floats:
+        return REST_DISTANCE * self.numerics.resting_step * np.array(REST_FACTORS)
+
+    @property
+    def stretch(self) -> Floats:
+        """By epoch, how many times as long its steps are. What they miss is brief, and is forgotten in time."""
+        passed = np.searchsorted(self._rest_distances, self.rest - self.middles) * (self.rest > 0)
+        return np.array([1.0, *REST_FACTORS])[passed]
+
+    @functools.cached_property
+    def ends(self) -> Floats:
+        """When each epoch ends. With events, each edge also gets an epoch of no length, for `t == 5`."""
+        numerics = self.numerics
+        course = numerics.at if numerics.at and numerics.time_step else ()  # only at an end are counts up to date
+        resting = self.rest - self._rest_distances
+        times = np.concatenate([self._edges, course, resting, self.controls.slices, self.marks, [0, numerics.t_end]])
         times = np.unique(times[(times >= 0) & (times <= numerics.t_end)])
         return np.repeat(times, 2)[1:] if self.system.events else times[1:]
 

@@ -63,7 +63,7 @@ def against_peers(folder, python, scale, rounds):
         rows.append(_row(f"`{model}`, {coupling}", peer, pairs))
 
     for model in ("morris-lecar", "hodgkin-huxley"):
-        for coupling in ("exact", "cfd", "crn", "crp"):
+        for coupling in ("exact", "cfd", "crn", "crp", "aligned"):
             add(
                 model,
                 coupling,

@@ -26,6 +26,12 @@ CASES = {  # the model, the outputs, and options; with a coupler it is a derivat
     "shielded": (MEMBRANE, "final(V)", {"method": "shielded", "time_step": 0.1, "coupler": "crn"}),
     "abreast": (MEMBRANE, ["final(V)", "spike_count"], {"spike_threshold": -0.1, "spike_rearm": -0.2}),
     "abreast, own clocks": (ring(4), "average(S1)", {"coupler": "crp", "control_variates": True, "replicates": 40}),
+    "abreast, integrated": (
+        MEMBRANE,
+        "spike_count",
+        {"coupler": "aligned", "spike_threshold": -0.1, "spike_rearm": -0.2},
+    ),
+    "direct, few reactions": (ring(4), "maximum(S1)", {}),
     "direct": (ring(70), "maximum(S1)", {"coupler": "cfd"}),
     "direct, own clocks": (ring(70), "final(S1)", {"method": "rtc", "control_variates": True, "replicates": 40}),
     "thinning": (MEMBRANE, SPIKES, {"coupler": "cfd"}),

@@ -43,9 +43,8 @@ def test_fast_paths_are_found_from_the_expressions():
         ("hodgkin-huxley", "abreast"),
         (made_up.linked_sodium(clamped=False), "thinning"),
     ):
-        assert [engine(model, c()) for c in (cs.Independent, cs.CFD, cs.CRP, cs.CRN)] == [thinned] * 2 + [
-            "tabulated"
-        ] * 2
+        expected = [thinned] * 2 + [thinned.replace("thinning", "tabulated")] * 2
+        assert [engine(model, c()) for c in (cs.Independent, cs.CFD, cs.CRP, cs.CRN)] == expected
     assert engine("gene-expression", cs.Independent()) == "abreast"
     assert [engine("morris-lecar-planar", c()) for c in (cs.CFD, cs.CRP)] == ["thinning", "general"]
 

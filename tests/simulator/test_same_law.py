@@ -35,7 +35,8 @@ def test_a_large_network_takes_the_same_paths(coupling):
     [
         *((ring(4), "average(S1)", coupling, "abreast") for coupling in ("crn", "crp", "cfd")),
         (ring(50), "final(S1)", "cfd", "direct"),
-        (MEMBRANE, "final(V)", "cfd", "abreast"),
+        *((MEMBRANE, "final(V)", coupling, "abreast") for coupling in ("crn", "crp", "cfd")),
+        (ring(4), "maximum(S1)", "independent", "direct"),
         (MEMBRANE, "average(V)", "cfd", "thinning"),
         (POOL, "final(V)", "cfd", "boxed"),
         (UNBOUNDED, "final(X)", "cfd", "boxed"),

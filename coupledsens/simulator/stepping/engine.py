@@ -7,11 +7,11 @@ staggering is accurate to second order. No path's numbers depend on its lane or 
 from __future__ import annotations
 
 import math
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ...compiler.intrinsics import select, spread
+from ...compiler.intrinsics import any_lane, select, spread
 from ...compiler.kernel import Kernel, compiled, inlined
 from ...compiler.memory import lane_array, scratch
 from ...compiler.values import Fixed
@@ -19,7 +19,7 @@ from ...errors import InputError
 from ...model.evaluate import Floats, Ints
 from ...model.expression import walk
 from ...model.system import System
-from ..batch import Batch, Fault, Records, fail
+from ..batch import Batch, Fault, Indices, Records, fail
 from ..engine import Engine
 from ..events import events_of, reset_events
 from ..inputs.drive import Driver
@@ -35,6 +35,11 @@ from .watch import LEVEL, REARM, THRESHOLD, Watch, fire_lanes, hand_over, run_st
 
 _MOST_IN_SINGLE = 2**22  # channels; single precision counts exactly to four times this
 _MOST_IN_CACHE = 6000  # variables; a larger cell waits for memory, and is faster in fewer lanes
+
+
+class Rest(NamedTuple):
+    until: float
+    voltages: Indices  # their rows
 
 
 class Stepped(Engine):
@@ -104,7 +109,15 @@ class Stepped(Engine):
             chances=lane_array((most, 2), self.lanes, self._precision),
         )
         watch = Watch(*map(rows, (variables, variables, len(tables.marks), averaged, averaged, 3)))
-        return seconds + _simulate(block, watch, refined_steps(problem), self._populations())
+        return seconds + _simulate(block, watch, refined_steps(problem), self._populations(), self._rest())
+
+    def _rest(self) -> Rest:
+        problem, cable = self.problem, self.problem.system.cable
+        if cable and problem.rest:
+            return Rest(
+                problem.rest, self._tables.rows_of(cable.voltage, np.arange(len(cable.kind_of))).astype(np.uint32)
+            )
+        return Rest(problem.rest, self._tables.layout.visible[[problem.spike_variable]])
 
     def _populations(self) -> Floats:
         """For each of the problem's variables: the size of its channel population, or 1."""
@@ -123,13 +136,13 @@ class Langevin(Stepped):
 
 
 @Kernel
-def _simulate(block: Block, watch: Watch, steps: Ints, populations: Floats) -> None:
+def _simulate(block: Block, watch: Watch, steps: Ints, populations: Floats, rest: Rest) -> None:
     batch, status = block.batch, block.batch.monitor.status[0]
     for first in range(0, len(batch.state), block.lanes):
         block.first_row[0], status.work = first, 0
         _begin(block, watch)
         for epoch in range(len(steps)):
-            if not _run_epoch(block, watch, epoch, steps[epoch], populations):
+            if not _run_epoch(block, watch, epoch, steps[epoch], populations, rest):
                 return
         for lane in range(paths_in(block)):
             hand_over(block, lane)
@@ -190,7 +203,7 @@ def _draw_states(block: Block, population: Records) -> None:
 
 
 @inlined
-def _run_epoch(block: Block, watch: Watch, epoch: int, steps: int, populations: Floats) -> bool:
+def _run_epoch(block: Block, watch: Watch, epoch: int, steps: int, populations: Floats, rest: Rest) -> bool:
     batch, ends = block.batch, block.batch.schedule.ends
     for lane in range(block.lanes * block.layout.is_new[epoch]):
         _fill_lane(block.constants, lane, block.layout.constants[epoch, _row_in(block, lane) % batch.paths])
@@ -211,7 +224,7 @@ def _run_epoch(block: Block, watch: Watch, epoch: int, steps: int, populations: 
         for compartment in range(len(block.layout.compartments) * (step < steps)):
             if not jump(block, compartment, h, step & 1 == 1):
                 return False
-        if not _check_limits(block, t, populations):
+        if not _check_limits(block, t, populations) or (t <= rest.until and not _rests(block, watch, rest)):
             return False
     for i in range(len(watch.integrals)):
         for lane in range(paths_in(block)):
@@ -219,6 +232,15 @@ def _run_epoch(block: Block, watch: Watch, epoch: int, steps: int, populations: 
             batch.observed.integrals[row, batch.schedule.phases[epoch], i] += watch.integrals[i, lane]
         watch.integrals[i] = 0.0
     return is_stable(block)
+
+
+@compiled
+def _rests(block: Block, watch: Watch, rest: Rest) -> bool:
+    """No voltage anywhere has come near a spike. The steps before the stimulus are watched whether long or not."""
+    for i in range(len(rest.voltages)):
+        if any_lane((block.state[rest.voltages[i]] < watch.spike[REARM]) ^ True):
+            return fail(block.batch, Fault.LEFT_REST, 0, 0, block.time[0, 0], 0.0)
+    return True
 
 
 @inlined

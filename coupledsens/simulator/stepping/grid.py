@@ -32,7 +32,7 @@ class Stepper(NamedTuple):
 def steps_by_epoch(problem: Problem, multiple: int = 1) -> Ints:
     """The fewest that keep within the time step, and are a multiple of that number."""
     assert problem.numerics.time_step is not None
-    steps = np.diff(problem.ends, prepend=0.0) / problem.numerics.time_step * (1 - 1e-12)
+    steps = np.diff(problem.ends, prepend=0.0) / (problem.numerics.time_step * problem.stretch) * (1 - 1e-12)
     return multiple * np.ceil(steps / multiple).astype(np.int64)
 
 
@@ -52,8 +52,8 @@ def step_times(problem: Problem, share: float) -> Floats:
 
 
 def typical_step(problem: Problem) -> float:
-    """The root mean square of the steps' lengths, over time. Errors of second order go by it."""
-    lengths = np.diff(problem.ends, prepend=0.0)
+    """The root mean square of the steps' lengths, apart from a rest's stretch. Errors of second order go by it."""
+    lengths = np.diff(problem.ends, prepend=0.0) / problem.stretch
     return math.sqrt(np.average((lengths / np.maximum(refined_steps(problem), 1)) ** 2, weights=lengths))
 
 

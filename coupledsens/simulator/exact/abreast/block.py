@@ -3,37 +3,70 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from coupledsens.compiler.intrinsics import Lanes
 from coupledsens.compiler.kernel import compiled, inlined
+from coupledsens.compiler.lane_primitives import exprel
 from coupledsens.compiler.values import Fixed
 from coupledsens.model.evaluate import Floats, Ints
 
-from ...batch import Batch, Fault, Records, Stoichiometry, check_limits, fail
+from ...batch import Batch, Fault, Indices, Records, Stoichiometry, check_limits, fail
 from ...controls import enter_zone, settle
-from ...observer import begin_path, end_replicate, record_spike, sample_due, spikes_between, take_sample, threshold
+from ...observer import (
+    begin_path,
+    end_replicate,
+    must_realign,
+    record_spike,
+    sample_due,
+    spikes_between,
+    take_sample,
+    threshold,
+)
 from ...streams import Words, seed_word
 
-LANES = 8
 CURSOR = np.dtype([(field, "i8") for field in ("replicate", "epoch", "checks")] + [("checked_at", "f8")])
 BEGUN, ENDED = range(2)  # of `replicates`
-TIME, END, NEXT_SAMPLE, TAKEN, STEPS, CHOICE, HEIGHT = range(7)  # rows of `clock`; TAKEN is 0 in an idle lane
+# Rows of `clock`. TAKEN is 0 in an idle lane, and UNWOUND is 1 where the streams are to start or restart.
+TIME, END, NEXT_SAMPLE, TAKEN, UNWOUND, STEPS, TABLE, HELD, CHOICE, HEIGHT = range(10)
+GATING, SLOPE, MIDDLE, EXPOSURE, WEIGHT, NEEDED, CHOSEN = range(7)  # a kind's rows
 DRIVE, LEAK = range(2)  # a membrane's rows of `flow`
 THRESHOLD, REARM, JUMPS = range(3)  # rows of `tally`
 
 
+class Kinds(NamedTuple):
+    """The reactions of a membrane, by the gating that they share."""
+
+    size: Fixed
+    of: Indices  # by reaction
+    members: Indices  # the reactions, kind after kind
+    first: Indices  # where each kind's begin
+    cubics: Floats  # a row for each table and bin, by kind and power
+    table: Indices  # by epoch
+    bins: int
+    lowest: float
+    bins_per_unit: float
+    steepness: float  # no gating changes e-fold in less than 1 / steepness of voltage
+    longest: float  # a step, in e-folding times
+    short: float  # one that needs no middle
+    held: Floats  # in lanes, like the next: the cubics of the row HELD
+    rows: Floats
+
+
 class Block(NamedTuple):
     batch: Batch
+    lanes: Fixed
     paths: Fixed
     changed: Fixed
     own_clocks: Fixed  # Algorithm 1, and not 2
     stoichiometry: Stoichiometry
     rates: int
-    gatings: int  # 0 for a network
     membrane: Fixed
+    kinds: Any  # `Kinds` where a membrane's hazards are integrated, and otherwise None
+    thins: Fixed
+    gatings: int  # for thinning, like the next two
     slack: float  # no gating grows by more than slack * exp(steepness * the voltage's change)
     steepness: float
     table: Floats  # of constants, by epoch and path
@@ -71,8 +104,7 @@ def begin_lane(block: Block, lane: int) -> None:
         return
     own.replicate, own.epoch, own.checks, own.checked_at = min(begun, batch.replicates - 1), 0, 0, 0.0
     block.replicates[BEGUN] += 1
-    for clock in range(len(block.counters)):
-        block.counters[clock, lane] = seed_word(batch.key[0], batch.first_replicate + own.replicate, clock, 0)
+    block.clock[UNWOUND, lane] = 1.0
     for path in range(block.paths):
         row = own.replicate * block.paths + path
         begin_path(batch, row)
@@ -85,8 +117,18 @@ def begin_lane(block: Block, lane: int) -> None:
 
 
 @compiled
+def seed_lane(block: Block, lane: int) -> None:
+    batch, replicate = block.batch, block.cursors[lane].replicate
+    spikes = batch.observed.tally[replicate * block.paths].all_spikes
+    for clock in range(len(block.counters)):
+        block.counters[clock, lane] = seed_word(batch.key[0], batch.first_replicate + replicate, clock, spikes)
+
+
+@compiled
 def _begin_epoch(block: Block, lane: int) -> None:
     batch, own = block.batch, block.cursors[lane]
+    if block.membrane and not block.thins:
+        block.clock[TABLE, lane] = block.kinds.table[own.epoch]
     for path in range(block.paths):
         for i in range(block.table.shape[2]):
             block.constants[path, i, lane] = block.table[own.epoch, path, i]
@@ -124,7 +166,7 @@ def end_epoch(block: Block, lane: int) -> bool:
 @compiled
 def take_samples(block: Block, later: Lanes) -> None:
     batch = block.batch
-    for lane in range(LANES):
+    for lane in range(block.lanes):
         due = block.clock[NEXT_SAMPLE, lane] < later[lane]
         for path in range(block.paths * due):
             row = _hand_over(block, lane, path)
@@ -138,21 +180,33 @@ def take_samples(block: Block, later: Lanes) -> None:
             block.clock[NEXT_SAMPLE, lane] = batch.observed.tally[row].next_sample_time
 
 
+@inlined
+def velocity_at(block: Block, path: int, voltage: Lanes) -> Lanes:
+    return block.flow[path, DRIVE] - block.flow[path, LEAK] * voltage
+
+
+@inlined
+def voltage_after(block: Block, path: int, elapsed: Lanes) -> Lanes:
+    before = block.state[path, 0]
+    return before + velocity_at(block, path, before) * elapsed * exprel(-block.flow[path, LEAK] * elapsed)
+
+
 @compiled
 def note_crossings(block: Block, path: int, after: Lanes, elapsed: Lanes) -> None:
     """Between jumps V = rest + (before - rest) exp(-leak t), where rest = drive / leak."""
-    for lane in range(LANES):
+    for lane in range(block.lanes):
         row, before = block.cursors[lane].replicate * block.paths + path, block.state[path, 0, lane]
         if block.clock[TAKEN, lane] and spikes_between(block.batch, row, before, after[lane]):
             leak, rest = block.flow[path, LEAK, lane], block.flow[path, DRIVE, lane] / block.flow[path, LEAK, lane]
             wait = math.log((before - rest) / (threshold(block.batch, row) - rest)) / leak
             record_spike(block.batch, row, block.clock[TIME, lane] + min(elapsed[lane], wait))
+            block.clock[UNWOUND, lane] = must_realign(block.batch, row)
 
 
 @compiled
 def check_lanes(block: Block) -> bool:
     batch, status, done = block.batch, block.batch.monitor.status[0], float(block.replicates[ENDED])
-    for lane in range(LANES):
+    for lane in range(block.lanes):
         own = block.cursors[lane]
         if block.clock[TAKEN, lane]:
             status.checks, status.checked_at = own.checks, own.checked_at
@@ -168,7 +222,7 @@ def check_lanes(block: Block) -> bool:
 def blame(block: Block, fired: Lanes) -> bool:
     """A count below 0 after those reactions, an invalid propensity, or else a sum of them that overflows."""
     batch = block.batch
-    for lane in range(LANES):
+    for lane in range(block.lanes):
         t = block.clock[TIME, lane]
         for path in range(block.paths):
             row = block.cursors[lane].replicate * block.paths + path

@@ -7,26 +7,25 @@ simulator gives from the same streams, to within the tolerance.
 
 from __future__ import annotations
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from coupledsens.compiler.intrinsics import Lanes, as_index, at, load, store, total
 from coupledsens.compiler.kernel import compiled, inlined
-from coupledsens.compiler.memory import aligned, scratch
+from coupledsens.compiler.memory import scratch
 from coupledsens.model.evaluate import Floats
 
 from ...batch import Batch, Records
 from ...clocks import Law
 from ...controls import controlled, enter_zone
-from ...engine import Engine, Unsuited
+from ...engine import Engine
 from ...observer import must_realign, realign
 from ...problem import Problem
 from ...streams import Words, new_streams
 from ..driver import drive, new_cursor
 from .analysis import analyse
-from .cubics import fit
+from .cubics import gating_tables
 from .kind_clocks import ReactionClocks, TotalClock, member_weights
 from .patch import Patch, bin_position, jump, move, patch_of, resum
 from .relaxation import Relaxation, velocity, voltage_after
@@ -76,27 +75,16 @@ class Tables(NamedTuple):
         return True
 
 
-def _size(gatings: Floats) -> Floats:
-    """A gating that reaches 0 gets no size, and so no fit: the kernel divides by it."""
-    return (gatings[:, :1] + 1e-6 * np.median(gatings, axis=(0, 1))) * (gatings > 0).all()
-
-
 class Tabulated(Engine):
     name, laws = "tabulated", tuple(_CLOCKS)
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        analysis, tolerance = analyse(problem, by_member=True), problem.numerics.tolerance
-        if analysis.curves:
-            raise Unsuited(f"the derivative of {analysis.voltage} is not linear in it")
-        fitted = fit(analysis, analysis.gatings, analysis.edges, tolerance, _size)
-        if fitted is None:
-            raise Unsuited("a rate reaches 0, or is too rough for a table")
-        self._membrane, self._cubics = analysis.membrane, aligned(fitted.coefficients)
-        derivatives = {order: math.factorial(order) * abs(fitted.relative[:, :, order]).max() for order in (1, 2, 3)}
-        self._steepness = max(value ** (1 / order) for order, value in derivatives.items()) / self._membrane.bin_width
-        # The quadrature's relative error is (step * rate of change)^6 / 604800; the factor 10 is a margin.
-        self._longest = min(0.7, (604800 * tolerance / 10) ** (1 / 6))
+        analysis = analyse(problem, by_member=True)
+        self._membrane, self._gatings = (
+            analysis.membrane,
+            gating_tables(analysis, analysis.gatings, problem.numerics.tolerance),
+        )
         self.iteration_cost = 2.1 + problem.control_cost
 
     def simulate(self, batch: Batch) -> float:
@@ -109,9 +97,7 @@ class Tabulated(Engine):
         remaining, spare, hazard = (scratch(membrane.reaction.shape) for _ in range(3))
         clocks: Any = _CLOCKS[law](place, remaining, spare, new_streams(self.problem.clocks.clocks(1, len(place)) + 1))
         patch = patch_of(membrane, Relaxation(), batch)
-        return Tables(
-            batch, cursor, clocks.streams, patch, clocks, self._cubics, self._steepness, self._longest, hazard
-        )
+        return Tables(batch, cursor, clocks.streams, patch, clocks, *self._gatings[:3], hazard)
 
 
 @inlined

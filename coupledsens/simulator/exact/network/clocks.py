@@ -1,4 +1,4 @@
-"""A network's clocks, on a tree.
+"""A network's clocks, on a tree unless its reactions are few.
 
 `renew` and `after` find the propensities, and are False if one is invalid. `run` passes time, and gives the reaction
 that ticks, or -1, with a height: it fires in each path whose propensity is above that. One clock runs at the sum of the
@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
-from coupledsens.compiler.intrinsics import Lanes, as_index, at, first_lane, least, load, total
+from coupledsens.compiler.intrinsics import Lanes, as_index, at, call, first_lane, least, load, total
 from coupledsens.compiler.kernel import inlined
 from coupledsens.compiler.values import Fixed
 from coupledsens.model.evaluate import Floats
@@ -124,3 +124,56 @@ class OwnClocks(_OnTree):
             node = tree.children[node] + first_lane(load(at(tree.nodes, tree.children[node]), FAN) == tree.nodes[-1])
         self.remaining[node] += exponential(self.streams, node)
         return node, -1.0
+
+
+class FewReactions(NamedTuple):
+    """Algorithm 2, for one path with no controls. To find all of a few propensities afresh is faster than any tree."""
+
+    batch: Batch
+    cursor: Records
+    streams: Words
+    size: Fixed
+    function: int
+    constants: Floats
+    spare: Floats
+    rates: Floats
+    sums: Floats  # running ones
+    remaining: Floats
+
+    @inlined
+    def rate(self, path: int, k: int) -> float:
+        return self.rates[k]
+
+    @inlined
+    def wind(self) -> None:
+        self.remaining[0] = exponential(self.streams, 0)
+
+    @inlined
+    def renew(self) -> bool:
+        cursor, whole, lowest = self.cursor[0], 0.0, 0.0
+        state, constants = at(self.batch.state, cursor.row), at(self.constants, cursor.epoch, 0)
+        call(self.function, cursor.t, state, constants, self.spare, self.rates)
+        for k in range(self.size):
+            whole, lowest = whole + self.rates[k], min(lowest, self.rates[k])
+            self.sums[k] = whole
+        return (lowest >= 0.0) & (whole < math.inf)
+
+    @inlined
+    def after(self, fired: int) -> bool:
+        return self.renew()
+
+    @inlined
+    def next_tick(self) -> float:
+        return self.cursor[0].t + self.remaining[0] / self.sums[self.size - 1]
+
+    @inlined
+    def run(self, elapsed: float, ticks: bool) -> tuple[int, float]:
+        whole, k = self.sums[self.size - 1], 0
+        if not ticks:
+            self.remaining[0] = max(self.remaining[0] - elapsed * whole, 1e-300)
+            return -1, 0.0
+        self.wind()
+        target = uniform(self.streams, 1) * whole
+        for passed in range(self.size - 1):
+            k += self.sums[passed] <= target
+        return k, 0.0

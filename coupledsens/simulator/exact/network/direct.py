@@ -19,8 +19,10 @@ from ...observer import follow_level, follows_levels, sample_due, take_sample
 from ...problem import Problem
 from ...streams import Words, new_streams
 from ..driver import drive, new_cursor
-from .clocks import OneClock, OwnClocks
+from .clocks import FewReactions, OneClock, OwnClocks
 from .tree import FAN, graph_of, tree_of, with_room
+
+_FEW = 12  # reactions
 
 
 class Network(NamedTuple):
@@ -36,7 +38,7 @@ class Network(NamedTuple):
     averaged: int
     constants: Floats
     values: Floats
-    clocks: Any  # a `OneClock` or `OwnClocks`
+    clocks: Any  # one of those in `clocks.py`
 
     @inlined
     def begin(self) -> None:
@@ -93,6 +95,9 @@ class Direct(Engine):
         count, shared = len(self._tree.laws), (batch, cursor, streams, Fixed(self.problem.controls.size > 0))
         if self._own_clocks:
             return OwnClocks(*shared, with_room(self._tree, math.inf), scratch(count), scratch(count))
+        if count <= _FEW and batch.paths == 1 and not self.problem.controls.size:
+            model = Fixed(count), self.problem.code.program.address("rates"), self.problem.constants
+            return FewReactions(*shared[:3], *model, *map(scratch, (len(self.problem.averaged), count, count, 1)))
         return OneClock(*shared, with_room(self._tree), scratch(1), scratch(count))
 
     def _paths(self, batch: Batch, cursor: Records) -> Network:
