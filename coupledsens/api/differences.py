@@ -148,6 +148,11 @@ def _stencil(
     share /= 5 if is_smooth_path(plan.experiment) else 1
     stencil, notes = default_stencil(roles, parameters, steps, wanted.scheme, share, room=4 if automatic else 1)
     for difference in stencil.differences:
+        if len(corners := roles.times_on_an_edge(difference.parameter)):
+            notes.append(
+                f"{difference.parameter} moves an edge that lies on the time {corners[0]:g} of --at; an output may "
+                "have a corner or a jump there, and then that row is not a derivative"
+            )
         formula, stairs = roles.rounding(difference.parameter, difference.step) or (ZERO, math.inf)
         if stairs < 1000:
             cause = f"the model rounds {difference.parameter} in {unparse(formula)}, so its outputs move in stairs"

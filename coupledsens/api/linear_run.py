@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from ..control.forecast import Forecast
 from ..control.linearity import NONLINEAR, UNCHECKED, Verdict, nearest_verdicts, verdicts
-from ..errors import InputError, NegativeRate, RunError
+from ..errors import InputError, LeftRest, NegativeRate, RunError
 from ..estimators.stencils import Stencil
 from ..linear.analysis import Analysis, Pass
 from ..linear.derivatives import STEP_SHARE, Slopes, slopes
@@ -77,6 +77,8 @@ class LinearRun:
             try:
                 forecast = lambda: Forecast(_ADVICE, False, limit, deadline)  # noqa: E731
                 return verdicts(self.session.planner(), there, quantities, found, paths, share, forecast)
+            except LeftRest:
+                self.plan = self.plan.restless()
             except (RunError, OutOfTime) as error:
                 if not isinstance(error, NegativeRate) or error.channel in there.forgiven:
                     reason = "the time limit passed" if isinstance(error, OutOfTime) else f"it failed: {error}"

@@ -61,7 +61,8 @@ class Session:
     def __init__(self, plan: Plan) -> None:
         self.plan, self.stop = plan, Stop.DONE
         self.warnings: list[str] = []
-        self.notes: list[str] = []
+        parts = {part._plain_name: part for output in plan.experiment.outputs for part in output._parts}
+        self.notes = [note for part in parts.values() for note in part._notes(plan.experiment)]
         self.settings: dict[str, Any] = {}
         self._runners: list[Runner] = []
         self._inherited: Sequence[StoredJob] = ()

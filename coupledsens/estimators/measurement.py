@@ -134,9 +134,10 @@ class Measurement:
     @functools.cached_property
     def sizes(self) -> Floats:
         """By output, what a small error is small beside: its estimate, or in a time course the largest on its curve."""
-        times = len(self.experiment.numerics.at or [0])
-        means = np.nan_to_num([abs(reading.quotient.mean()) for reading in self.readings]).reshape(times, -1)
-        return np.tile(means.max(axis=0), times)
+        curves = np.unique([output._plain_name for output in self.experiment.outputs], return_inverse=True)[1]
+        largest = np.zeros(len(curves))
+        np.fmax.at(largest, curves, [abs(reading.quotient.mean()) for reading in self.readings])
+        return largest[curves]
 
     def level(self, output: int) -> float:
         return float(sum(weight * reading.level.mean() for weight, reading in self._weighted(output)))

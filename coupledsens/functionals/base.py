@@ -48,6 +48,10 @@ class Functional(ABC):
         """When it needs a path's state, and how many of the first variables."""
         return np.zeros(0), 0
 
+    def _notes(self, experiment: Any) -> list[str]:
+        """What a reader must know of how it was measured."""
+        return []
+
     def _resolution(self, experiment: Any, level: float) -> float:
         """The error that a grid of its own leaves in one path's value, where that is about the level."""
         return 0.0

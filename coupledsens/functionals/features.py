@@ -7,18 +7,24 @@ own part of a spacing, which leaves no stairs in a mean.
 
 from __future__ import annotations
 
+import functools
 import importlib
 import math
 import threading
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, at, missing_extra, unknown
+from ..errors import InputError, RunError, at, missing_extra, unknown
 from ..model.description import Model, section
 from ..model.evaluate import Floats, tabulate
+from ..model.expression import Expr
+from ..model.initial import initial_law
 from ..model.schema import SECONDS, as_number
+from ..model.system import System
+from ..model.timing import Timing
 from ..simulator.engine import Engine
 from .base import Functional
 from .paths import Paths
@@ -27,7 +33,8 @@ _KNOTS = 0.01  # ms between samples of a path that has no time step
 _SPACINGS = {True: (1e-3, 2e6), False: (1e-4, 5e6)}  # with noise and without: the grid's in ms, and its most points
 _FASTEST = 1.0  # ms in which a feature may change by its own size
 _GOLDEN = (5**0.5 - 1) / 2
-_OURS = ("number", "stim_start", "stim_end")
+_MOST_POINTS = 2e7  # of a trace, which eFEL copies several times
+_OURS = ("number", "stim_start", "stim_end", "stimulus_current")
 _one_at_a_time = threading.Lock()  # eFEL keeps its trace and its settings in globals
 
 
@@ -48,12 +55,30 @@ def _millivolts(paths: Paths) -> float:
     return 1e3 if section(paths._model, "units").get(label, "").strip().lower() in ("v", "volt", "volts") else 1.0
 
 
+@functools.lru_cache(maxsize=16)
+def _edges(system: System) -> list[Expr]:
+    return Timing(list(system.formulas()), system.variables).edges
+
+
+def _stimulus(system: System, values: Mapping[str, float]) -> tuple[float, float]:
+    """From the model's first edge in time to its last. A lone edge ends it if the start is pushed harder before."""
+    edges = np.unique(tabulate(_edges(system), values))
+    edges = edges[edges >= 0]
+    if len(edges) != 1:
+        return (edges[0], edges[-1]) if len(edges) else (0.0, math.inf)
+    start = dict(zip(system.variables, initial_law(system, values).mean, strict=True))
+    slopes = [slope for slope in system.derivatives.values() if slope.names <= {"t", *values, *start}]
+    before, after = (abs(tabulate(slopes, {**values, **start, "t": edges[0] * side})).sum() for side in (0.999, 1.001))
+    return (0.0, edges[0]) if before > after else (edges[0], math.inf)
+
+
 class Feature(Functional):
     """Written `efel(FEATURE, SETTING=VALUE, ...)`. A feature with a value for each spike or burst gives their mean."""
 
     uses_spikes = True
     remedy = (
-        "eFEL finds no such feature on them: raise --t-end, or change its Threshold, as in efel(..., Threshold=-30)"
+        "eFEL finds no such feature on them: raise --t-end, or give a setting that the feature needs, such as "
+        "stim_start, stimulus_current or Threshold, as in efel(..., Threshold=-30)"
     )
 
     def __init__(self, text: str) -> None:
@@ -68,7 +93,7 @@ class Feature(Functional):
             ):
                 raise unknown("setting of eFEL", label.strip(), known)
             with at(f"{self.name}: {label.strip()}"):
-                self._settings[label.strip()] = as_number(value)
+                self._settings[label.strip()] = as_number({"true": "1", "false": "0"}.get(value.strip().lower(), value))
         if self._settings.get("number", 1) < 1 or self._settings.get("number", 1) % 1:
             raise InputError(f"{self.name}: number counts the feature's values from 1")
         if self._settings.get("interp_step", 1) <= 0:
@@ -99,34 +124,42 @@ class Feature(Functional):
         knots = np.append(knots[knots < paths._end * (1 - 1e-12)], paths._end)
         traces = paths._samples(knots, problem.spike_variable) * _millivolts(paths)
         spacing = self._spacing(problem.system.is_noisy, problem.numerics.t_end * factor)
-        grid, window = np.arange(0, factor * paths._end - spacing, spacing), self._stimulus(paths, factor)
+        if factor * (paths._end - problem.numerics.burn_in) / spacing > _MOST_POINTS:
+            raise InputError(f"{self.name}: its trace would have over {_MOST_POINTS:,.0f} points; raise interp_step")
+        grid = np.arange(factor * problem.numerics.burn_in, factor * paths._end - spacing, spacing)
+        window = self._window(problem.system, paths.parameters, problem.numerics.burn_in, paths._end, factor)
         found = np.full(len(traces), np.nan)
         for i, trace in enumerate(traces if window[0] < window[1] and len(grid) > 3 else ()):
             shift = spacing * ((0.5 + _GOLDEN * (paths._batch.first_replicate + i)) % 1) * problem.system.is_noisy
             found[i] = self._of(grid + shift, CubicSpline(factor * knots, trace)(grid + shift), spacing, window)
         return found
 
-    def _stimulus(self, paths: Paths, factor: float) -> tuple[float, float]:
-        """From the model's first edge in time to its last, within the window. With one edge, it lasts to the end."""
-        problem, start = paths._problem, paths._problem.numerics.burn_in
-        edges = np.unique(tabulate(problem.code.timing.edges, paths.parameters))
-        edges = edges[edges >= 0]
-        first = max(start, edges[0]) if len(edges) and edges[0] < paths._end else start
-        last = min(paths._end, edges[-1]) if len(edges) > 1 and edges[-1] > first else paths._end
+    def _window(
+        self, system: System, values: Mapping[str, float], start: float, end: float, factor: float
+    ) -> tuple[float, float]:
+        first, last = _stimulus(system, values)
+        first, last = (max(first, start), min(last, end)) if first < end and last > start else (start, end)
         return self._settings.get("stim_start", factor * first), self._settings.get("stim_end", factor * last)
 
+    def _notes(self, experiment: Any) -> list[str]:
+        numerics, values = experiment.numerics, experiment.system.complete(experiment.model.parameters)
+        factor = _milliseconds(experiment.model.time_unit)
+        first, last = self._window(experiment.system, values, numerics.burn_in, numerics.t_end, factor)
+        return [f"eFEL takes the stimulus to last from {first:g} to {last:g} ms; stim_start and stim_end set that"]
+
     def _of(self, times: Floats, voltages: Floats, spacing: float, window: tuple[float, float]) -> float:
-        efel, trace = (
-            _library(),
-            {"T": times.tolist(), "V": voltages.tolist(), "stim_start": [window[0]], "stim_end": [window[1]]},
-        )
-        settings = {"interp_step": spacing, "strict_stiminterval": True} | self._settings
+        efel, settings = _library(), {"interp_step": spacing} | self._settings
+        trace = {"T": times.tolist(), "V": voltages.tolist()}
+        trace |= {"stim_start": [max(window[0], times[0])], "stim_end": [min(window[1], times[-3])]}
+        trace |= {label: [value] for label, value in settings.items() if label == "stimulus_current"}
         with _one_at_a_time, warnings.catch_warnings(action="ignore"):
             before = dict(vars(efel.get_settings()))  # which may be the user's own
             try:
                 for label, usual in vars(efel.Settings()).items():
                     setattr(efel.get_settings(), label, type(usual)(settings.get(label, usual)))
                 values = efel.get_feature_values([trace], [self.feature], raise_warnings=False)[0][self.feature]
+            except (ArithmeticError, LookupError, TypeError, ValueError, RuntimeError) as error:
+                raise RunError(f"{self.name}: eFEL failed on a trace: {error}") from None
             finally:
                 vars(efel.get_settings()).update(before)
         number = int(self._settings.get("number", 0))

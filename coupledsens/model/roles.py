@@ -27,7 +27,10 @@ Point = Mapping[str, float]  # the parameters that differ from the model's
 
 
 class Roles:
-    def __init__(self, model: Model, mean_field: bool, burn_in: float, t_end: float) -> None:
+    def __init__(
+        self, model: Model, mean_field: bool, burn_in: float, t_end: float, course: Sequence[float] = ()
+    ) -> None:
+        self._course = np.array(course)
         self.base, self._mean_field, self._marks = model.parameters, mean_field, np.array([0.0, burn_in, t_end])
         self._system, jumping = system_of(model, mean_field), system_of(model)
         # With jumps even for a mean field, since only propensities show which signs are wrong.
@@ -156,11 +159,19 @@ class Roles:
     def moves_an_edge(self, label: str) -> bool:
         return any(label in formula.names for formula in (*self._edges, *self._switches))
 
+    def times_on_an_edge(self, label: str) -> Floats:
+        """Those of the course that lie on an edge which the parameter moves. No step gets clear of their corners."""
+        moved = [edge for edge in self._edges if label in edge.names]
+        edges = np.concatenate([tabulate(moved, self.base), *self._edge_times({label: self.base[label]})[1:]])
+        return self._course[(abs(self._course[:, None] - edges) < 1e-9 * self._marks[-1]).any(axis=1)]
+
     def has_kink(self, points: Sequence[Point]) -> bool:
-        """Whether the edge of a stimulus passes another, or an end of the window, between these points."""
+        """Whether the edge of a stimulus passes another, or a time that is read, between these points."""
         if not any(map(self.moves_an_edge, points[0])):
             return False
-        t_end, times = self._marks[-1], [np.concatenate([self._marks, *self._edge_times(point)]) for point in points]
+        corners = np.concatenate([self.times_on_an_edge(label) for label in points[0]])
+        t_end, marks = self._marks[-1], np.setdiff1d(np.union1d(self._marks, self._course), corners)
+        times = [np.concatenate([marks, *self._edge_times(point)]) for point in points]
         if len({len(own) for own in times}) > 1:
             return True
         table = np.nan_to_num(times).clip(-0.001 * t_end, 1.001 * t_end)

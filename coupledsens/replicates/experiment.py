@@ -65,7 +65,9 @@ class Experiment:
 
     @functools.cached_property
     def roles(self) -> Roles:
-        return Roles(self.model, not self.method.noisy, self.numerics.burn_in, self.numerics.t_end)
+        return Roles(
+            self.model, not self.method.noisy, self.numerics.burn_in, self.numerics.t_end, self.numerics.at or ()
+        )
 
     def at(self, point: Mapping[str, float]) -> Experiment:
         return replace(self, model=self.model.with_parameters(point))

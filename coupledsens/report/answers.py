@@ -112,7 +112,9 @@ def _of_courses(result: Record) -> Iterator[str]:
         peak, end = rows.loc[sizes[::-1].idxmax()], _at(result, "t", last["at"])
         opening, largest = _lead(result, peak) + _subject(result, name), "largest" + " in size" * is_derivative
         if rows[value_column(rows)].nunique(dropna=False) == 1:
-            yield f"{opening} is {_amount(result, last)} at {end}" + ", and at every earlier time" * (len(rows) > 1)
+            yield f"{opening} is {_amount(result, last)} at {end}" + ", and at every earlier time that was read" * (
+                len(rows) > 1
+            )
         elif peak["at"] == last["at"]:
             yield f"{opening} is {largest} at the end, {end}, where it is {_amount(result, last)}"
         else:

@@ -63,3 +63,9 @@ def test_a_checkpoint_resumes_with_the_same_steps(tmp_path):
     resumed = cs.simulate(waiting(), "first_spike_time", replicates=32, checkpoint=tmp_path, **options)
     assert rests(resumed)
     assert resumed.samples.equals(cs.simulate(waiting(), "first_spike_time", replicates=32, **options).samples)
+
+
+@quietly
+def test_the_check_of_linear_noise_starts_again_too():
+    options = OPTIONS | {"method": "linear-noise", "replicates": 32}
+    assert cs.simulate(waiting(area=100), "first_spike_time", **options).table["flags"][0] == "nonlinear"

@@ -88,7 +88,7 @@ def test_lines_without_effect_are_a_warning(load):
         ("A -> ; t; A = 1", "m.ant", "the time is `time`"),
         ("$S -> A; S", "m.ant", "species 'S': it has no initial value"),
         ("A -> B; sin(A - B)", "m.ant", r"reaction _J0 \(A -> B\): .*with =>"),
-        ("model a()\n => X; k\nend\nk = 5", "m.ant", r"no reactions.*model \*a"),
+        ("model a()\n => X; k\nend\nk = 5", "m.ant", r"no reactions.*model \*NAME"),
         ('import "m.ant"', "m.ant", "imports itself"),
         ('\nimport "none.ant"', "m.ant", 'line 2: import "none.ant": cannot read'),
     ],
@@ -102,3 +102,16 @@ def test_without_the_library_the_extra_is_named(load, monkeypatch):
     monkeypatch.setitem(sys.modules, "antimony", None)
     with pytest.raises(cs.InputError, match="'antimony' extra"):
         load(BIRTH_DEATH)
+
+
+def test_the_start_of_a_value_that_an_event_changes_can_be_varied(tmp_path):
+    (path := tmp_path / "step.ant").write_text("=> X; k\nk = 4; X = 0\nat time > 10: k = 8\n")
+    found = cs.sensitivity(path, "final(X)", "initial_k", t_end=15, method="mean-field")
+    assert found.table.estimate[0] == pytest.approx(10)
+
+
+def test_a_fault_in_a_submodule_keeps_its_reason(tmp_path):
+    text = "model gate(I, O)\n=> O; I\nend\nmodel *main()\nX => ; X\nX = 10; Y = 0\nA: gate(X, Y)\nend\n"
+    (path := tmp_path / "wired.ant").write_text(text)
+    with pytest.raises(cs.InputError, match="'X' is not listed as a product, reactant, or modifier"):
+        cs.load_model(path)

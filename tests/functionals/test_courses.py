@@ -144,3 +144,27 @@ def test_libroadrunners_sensitivities():
 def test_bad_times(options, message):
     with pytest.raises(cs.InputError, match=message):
         cs.simulate(cs.Model(continuous={"x": flow(0, 1)}), **options)
+
+
+SWITCHED = network(("-> X", "20 * (t >= T)"), species={"X": 0}, parameters={"T": 4})
+
+
+@quietly
+def test_a_step_in_an_edge_passes_no_time_of_the_course():
+    rows = cs.sensitivity(SWITCHED, "final(X)", "T", at=[3.9, 4.1, 8], precision="3%", seed=2).table
+    assert rows.estimate[0] == 0
+    for row in rows[1:].itertuples():
+        assert_near(row.estimate, -20, row.std_error)
+
+
+def test_a_time_on_the_edge_is_named_and_its_neighbours_are_right():
+    with pytest.warns(cs.DiagnosticWarning) as caught:
+        rows = cs.sensitivity(SWITCHED, "final(X)", "T", at=[3.99, 4, 4.01, 8], method="mean-field").table
+    assert "lies on the time 4 of --at" in str(caught[0].message)
+    assert list(rows.estimate[[0, 2, 3]]) == pytest.approx([0, -20, -20])
+
+
+@quietly
+def test_an_average_over_no_time_is_undefined_by_linear_noise():
+    rows = cs.simulate(BIRTHS, "average(X)", at=[0, 1, 2], method="linear-noise", seed=1).table
+    assert np.isnan(rows["mean"][0]) and rows["mean"][1] == pytest.approx(200 / np.e, rel=1e-3)

@@ -1,6 +1,7 @@
 """eFEL's features, against a spike of known shape and against the library on a fine trace."""
 
 import math
+import tomllib
 
 import efel
 import numpy as np
@@ -87,8 +88,41 @@ def test_every_verb_that_samples_takes_a_feature():
 
 @pytest.mark.parametrize(
     ("output", "message"),
-    [("efel(AP_widht)", "did you mean 'AP_width'"), ("efel(AP_width, treshold=1)", "'Threshold'")],
+    [
+        ("efel(AP_widht)", "did you mean 'AP_width'"),
+        ("efel(AP_width, treshold=1)", "'Threshold'"),
+        ("efel(AP_width, interp_step=1e-9)", "raise interp_step"),
+    ],
 )
 def test_unknown_names(output, message):
     with pytest.raises(cs.InputError, match=message):
         cs.simulate("regular-spiking", output)
+
+
+def squid(stimulus):
+    return cs.Model(**tomllib.loads(cs.load_model("hodgkin-huxley").to_toml().replace("(I_app - ", f"({stimulus} - ")))
+
+
+@pytest.mark.parametrize(
+    ("stimulus", "window"),
+    [
+        ("I_app * (t < 40)", "0 to 40"),
+        ("where(t < 40, 0, I_app)", "40 to 60"),
+        ("I_app * pulse(t, 10, 40)", "10 to 40"),
+    ],
+)
+def test_the_stimulus_is_found_and_said(stimulus, window):
+    outputs = ["efel(mean_frequency)", "efel(depol_block_bool)"]
+    result = cs.simulate(squid(stimulus), outputs, t_end=60, burn_in=0, method="mean-field")
+    assert any(f"from {window} ms" in note for note in result.notes)
+    assert 65 < result.table["mean"][0] < 125 and result.table["mean"][1] == 0
+
+
+def test_spikes_count_from_the_burn_in_and_beyond_the_stimulus_unless_strict():
+    outputs = [
+        "spike_count",
+        "efel(spike_count, stim_end=35)",
+        "efel(spike_count, stim_end=35, strict_stiminterval=True)",
+    ]
+    found = cs.simulate("hodgkin-huxley", outputs, burn_in=10, t_end=55, method="mean-field").table["mean"]
+    assert list(found) == [3, 3, 2]

@@ -50,8 +50,8 @@ def converted(text: str, path: Path, packages: Path) -> Conversion:
 
 def _library_error(message: str, copies: Copies, path: Path) -> str:
     # libSBML judges the whole model, so the line is only that of its end. A finding's last line names the cause.
-    if finding := re.search(r"(?s)\d+ SBML error.*?\nReference:[^\n]*\n([^\n]+)", message):
-        return f"not valid Antimony: {finding[1].strip()}"
+    if causes := re.findall(r"\nReference:[^\n]*\n(?! Errors that follow)([^\n]+)", message):
+        return f"not valid Antimony: {causes[0].strip()}"
     message = " ".join(message.split())[:600]
     found = re.match(r"Error in file '(?:.*[/\\])?(file\d+\.ant)', line (\d+): (.*)", message)
     if not found:
@@ -71,7 +71,9 @@ def translate(conversion: Conversion, molecules_per_unit: float | None, split_by
     notes += _fill_in(model, used)
     _drop_default_compartment(model, used)
     try:
-        sections = sbml.translate(libsbml.writeSBMLToString(document), molecules_per_unit, split_by_sign)
+        sections = sbml.translate(
+            libsbml.writeSBMLToString(document), molecules_per_unit, split_by_sign, names_starts=True
+        )
     except InputError as error:
         raise InputError(_reader_error(str(error), model)) from None
     names = {reaction["name"] for reaction in sections.get("reactions", ())}
@@ -107,7 +109,7 @@ def _notes_on_models(conversion: Conversion) -> list[str]:
     if others:
         notes.append(
             f"{'the lines outside any model are' if main == _LOOSE else f'the model {main} is'} what is read, and "
-            f"{_listed(others)} only where used as a submodule; `model *{others[0]}` would choose that one"
+            f"{_listed(others)} only where used as a submodule; a star, as in `model *NAME`, chooses the model"
         )
     if main != _LOOSE and conversion.has_loose_lines:
         notes.append(f"{WARNING}the lines outside the model {main} have no effect on it; move them before its `end`")

@@ -26,7 +26,8 @@ _PICTURES = ("layout", "render")
 _HARMLESS_PACKAGES = (*_PICTURES, "groups", "l3v2extendedmath")
 
 
-def translate(text: str, molecules_per_unit: float | None, split_by_sign: bool) -> Document:
+def translate(text: str, molecules_per_unit: float | None, split_by_sign: bool, names_starts: bool = False) -> Document:
+    """`names_starts` makes a parameter of every start. Otherwise only species do, as stored checkpoints expect."""
     document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + without_declaration(text))
     for error in map(document.getError, range(document.getNumErrors())):
         about_notes = any(
@@ -44,7 +45,7 @@ def translate(text: str, molecules_per_unit: float | None, split_by_sign: bool) 
         package = plugin.getPackageName()
         if package not in _HARMLESS_PACKAGES and (document.getPackageRequired(package) or package == "fbc"):
             raise InputError(f"the SBML package {package!r} cannot be simulated; export the model as plain SBML")
-    return _Translation(document.getModel(), molecules_per_unit, split_by_sign).sections()
+    return _Translation(document.getModel(), molecules_per_unit, split_by_sign).sections(names_starts)
 
 
 class _Translation(Symbols):
@@ -56,7 +57,7 @@ class _Translation(Symbols):
         self.signed: list[str] = []
         self.guarded: dict[str, None] = {}
 
-    def sections(self) -> Document:
+    def sections(self, names_starts: bool) -> Document:
         starts, expressions, derivatives, species = {}, {}, {}, []
         reacting = {
             reference.getSpecies()
@@ -88,7 +89,9 @@ class _Translation(Symbols):
             elif start.op == "number":
                 self.parameters[label] = start.value
                 continue
-            if start.op == "number" and isinstance(element, libsbml.Species):  # so that it can be varied
+            if start.op == "number" and (
+                names_starts or isinstance(element, libsbml.Species)
+            ):  # so that it can be varied
                 self.parameters[initial := self._fresh(f"initial_{label}")] = start.value
                 start = name(initial)
             starts[label] = start
@@ -108,6 +111,8 @@ class _Translation(Symbols):
             [*starts.values(), *derivatives.values(), *(law for law in self._laws.values() if law)], starts
         )
         notes = [*dict.fromkeys(self.notes), *self._amount_notes(resolved, species), *self._sign_notes()]
+        if self.fixed and names_starts:
+            notes.append(f"these set stoichiometries, so they cannot be varied: {', '.join(sorted(self.fixed))}")
         counts = {label: unparse(self._counted(label, resolved[label])) for label in species}
         expressions |= {label: number(self.parameters.pop(label)) for label in sorted(self.fixed)}
         sections = {
