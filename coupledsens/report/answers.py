@@ -112,11 +112,12 @@ def _of_courses(result: Record) -> Iterator[str]:
         peak, end = rows.loc[sizes[::-1].idxmax()], _at(result, "t", last["at"])
         opening, largest = _lead(result, peak) + _subject(result, name), "largest" + " in size" * is_derivative
         if rows[value_column(rows)].nunique(dropna=False) == 1:
-            yield f"{opening} is {_amount(result, last)} at {end}" + ", and at every earlier time that was read" * (
-                len(rows) > 1
-            )
+            also = ", and at every earlier time that was read" * (len(rows) > 1)
+            yield f"{opening} is {_amount(result, last)} at {end}{also}"
         elif peak["at"] == last["at"]:
             yield f"{opening} is {largest} at the end, {end}, where it is {_amount(result, last)}"
+        elif sizes.max() - sizes.get(last.name, math.nan) < 3 * math.hypot(peak["std_error"], last["std_error"]):
+            yield f"{opening} is {_amount(result, last)} at the end, {end}, and not clearly larger at any time before"
         else:
             yield (
                 f"{opening} is {largest} at {_at(result, 't', peak['at'])}, where it is {_amount(result, peak)}. "

@@ -7,10 +7,10 @@ from pathlib import Path
 import click
 
 from ..common import recorded_warnings
-from . import cells, linear, processes, speed, synapses
+from . import cells, linear, processes, protocols, speed, synapses
 
 PARTS = ("peers", "growth", "stepped", "questions", "checks", "somas", "cables", "surveys", "sbml", "start-up", "runs")
-PARTS += ("synapses", "linear")
+PARTS += ("synapses", "linear", "waiting", "one")
 FILE = click.Path(exists=True, dir_okay=False)
 
 
@@ -32,7 +32,7 @@ def one_core():
 @click.option("--soma", type=FILE, multiple=True, help="A LEMS file beside its compiled NEURON export, for `somas`.")
 @click.option("--calcium", type=(FILE, float), multiple=True, help="A cell with a pool and a duration, for `growth`.")
 @click.option("--sbml", type=(FILE, float, str), help="A file whose amounts are counts, a duration and a species.")
-@click.option("--hay", type=click.Path(exists=True), help="ModelDB 139653, with its mechanisms built, for `synapses`.")
+@click.option("--hay", type=click.Path(exists=True), help="ModelDB 139653, with its mechanisms built; for two parts.")
 @click.option("--rounds", default=3, help="Repeats of each comparison.")
 @click.option("--quick", is_flag=True, help="Short runs, to see that it works; the ratios mean little.")
 def main(parts, python, cell, time_limit, tree, soma, calcium, sbml, hay, rounds, quick):
@@ -52,6 +52,8 @@ def main(parts, python, cell, time_limit, tree, soma, calcium, sbml, hay, rounds
             "sbml": lambda: cells.network(python, *sbml) if sbml else "It needs --sbml.",
             "synapses": lambda: synapses.table(hay, scale, rounds),
             "linear": lambda: linear.table(folder, python, tree),
+            "waiting": lambda: protocols.waiting(folder, hay, rounds) if hay else "It needs --hay.",
+            "one": lambda: protocols.one_replicate(folder, rounds),
             "start-up": lambda: processes.start_up(folder),
             "runs": lambda: processes.whole_runs(folder, scale, rounds),
         }

@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 import coupledsens as cs
-from coupledsens.api.simulate import _trajectories
 from coupledsens.couplers import BUILTIN
 from coupledsens.replicates.experiment import Purpose
 from coupledsens.replicates.runner import Runner
+from coupledsens.results.rows import trajectories_table
 from tests.helpers import COUPLINGS, experiment
 from tests.published import PUBLIC, dsmts_cases, needs_public
 
@@ -33,7 +33,7 @@ def paths_of(model, driver, count, seed):
     job = paths.job(
         [{}, {rate: 1.1 * model.parameters[rate]}], BUILTIN[driver], Purpose.MAIN, recorded=count, times=TIMES
     )
-    return _trajectories(paths, Runner(1).collect(job, count)["trajectories"][:, 0], TIMES)
+    return trajectories_table(paths, Runner(1).collect(job, count)["trajectories"][:, 0], TIMES)
 
 
 @needs_public
