@@ -76,9 +76,10 @@ def with_shared_exponentials(formulas: Sequence[Expr], steady: Collection[Expr])
             return shared[last]
         if node.op == "exprel" and last in shared:
             return apply("div", *_exprel(last, shared[last]))
-        if node.op == "div" and last.op == "exprel" and last.args[0] in shared:
-            above, below = _exprel(last.args[0], shared[last.args[0]])
-            return args[0] * below / above
+        factor = last.args[1] if last.op == "mul" and last.args[0].op == "number" else last
+        if node.op == "div" and factor.op == "exprel" and factor.args[0] in shared:  # one division, not two
+            above, below = _exprel(factor.args[0], shared[factor.args[0]])
+            return (args[0] if factor is last else args[0] / last.args[0]) * below / above
         return apply(node.op, *args)
 
     return fold(formulas, rebuild) if shared else list(formulas)

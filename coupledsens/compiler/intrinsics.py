@@ -121,11 +121,11 @@ to_bits, from_bits = _intrinsic(_reinterpreter(INT)), _intrinsic(_reinterpreter(
 
 @_intrinsic
 def halves(code: Emitter, words: Value) -> Value:
-    """The two halves of each lane's 64 bits, as odd signed numbers in single precision."""
+    """The two halves of each lane's 64 bits, as signed numbers in single precision."""
     lanes, builder = words.type.count, code.builder
     both = builder.bitcast(words, shaped(ir.IntType(32), 2 * lanes))
     parts = (shuffle(builder, both, both, list(range(first, 2 * lanes, 2))) for first in (0, 1))
-    return tuple(builder.sitofp(builder.or_(part, part.type([1] * lanes)), shaped(SINGLE, lanes)) for part in parts)
+    return tuple(builder.sitofp(part, shaped(SINGLE, lanes)) for part in parts)
 
 
 @_intrinsic

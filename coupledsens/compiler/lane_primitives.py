@@ -11,16 +11,17 @@ from .primitives import top_bits
 _ROUNDER = 1.5 * 2**52  # adding it leaves the nearest whole number in the low bits
 _ROUNDER_BITS = 0x4338 << 48
 _LOG_2, _ROOT_HALF = math.log(2), 0x3FE6A09E667F3BCD
-_EXPREL_TAIL = tuple(1 / math.factorial(n) for n in range(7, 0, -1))
 _ATANH_TAIL = tuple(2 / n for n in range(9, 0, -2))
 
 
 @inlined
-def _small_exprel(x: Lanes) -> Lanes:
-    series = x * (1 / 362880) + 1 / 40320
-    for coefficient in _EXPREL_TAIL:
-        series = series * x + coefficient
-    return series
+def _small_exp(x: Lanes) -> Lanes:
+    """By Estrin's scheme, in which fewer operations wait for each other than in Horner's."""
+    square = x * x
+    fourth = square * square
+    low = 1.0 + x + square * (1 / 2 + x * (1 / 6))
+    middle = 1 / 24 + x * (1 / 120) + square * (1 / 720 + x * (1 / 5040))
+    return low + fourth * (middle + fourth * (1 / 40320 + x * (1 / 362880)))
 
 
 @inlined
@@ -29,7 +30,7 @@ def exp(x: Lanes) -> Lanes:
     bounded = min(max(x, -709.2), 709.8)  # the scale is then 0 at one end, and infinite at the other
     doublings = bounded * (1 / _LOG_2) + _ROUNDER
     rest = bounded - (doublings - _ROUNDER) * _LOG_2
-    return (1.0 + rest * _small_exprel(rest)) * from_bits(to_bits(doublings) + 1023 << 52)
+    return _small_exp(rest) * from_bits(to_bits(doublings) + 1023 << 52)
 
 
 @inlined

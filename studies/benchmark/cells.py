@@ -20,27 +20,28 @@ LARGE = SQUID.with_parameters(N_Na=600_000, N_K=180_000, I_app=15)
 
 def against_c(folder, scale, rounds):
     rows = []
-    for area in (10_000, 10):
+    for area, time_step in ((10_000, 0.02), (10, 0.02), (10_000, None)):
         model, t_end = SQUID.with_parameters(N_Na=60 * area, N_K=18 * area, I_app=15), max(2e4 * scale, 100)
-        options = {"method": "stepped", "time_step": 0.02, "replicates": 32, "record": 0, "seed": 1}
-        cs.simulate(model, t_end=1, **options)  # compiles
-        speeds = [
-            (
-                32 * t_end / cs.simulate(model, t_end=t_end, jobs=1, **options).table.cpu_seconds[0],
-                peers.stepped(folder, area, t_end),
-            )
-            for _ in range(rounds)
-        ]
+        options = {"method": "stepped", "time_step": time_step, "replicates": 32, "record": 0, "seed": 1}
+        cs.simulate(model, t_end=100, **options)  # compiles
+        speeds = []
+        for _ in range(rounds):
+            result, whole = timed(cs.simulate, model, t_end=t_end, **options)
+            seconds = result.table.cpu_seconds[0] if time_step else whole
+            speeds.append((32 * t_end / seconds, peers.stepped(folder, area, t_end)))
+        work = (
+            "paths alone at 0.02 ms" if time_step else f"the whole call, which chooses {result.table.time_step[0]:g} ms"
+        )
         ours, theirs = map(statistics.median, zip(*speeds, strict=True))
         rows.append(
             [
-                f"{area:,} um^2",
+                f"{area:,} um^2, {work}",
                 f"{ours:,.0f}",
                 f"{theirs:,.0f}",
                 f"**{statistics.median(a / b for a, b in speeds):.2f}**",
             ]
         )
-    return markdown(["`hodgkin-huxley` at 0.02 ms", "Ours, ms per CPU s", "`stepped.c`", "Ratio"], rows)
+    return markdown(["`hodgkin-huxley`", "Ours, ms per CPU s", "`stepped.c` at 0.02 ms", "Ratio"], rows)
 
 
 def questions(folder, files, time_limit):
@@ -148,14 +149,16 @@ def cables(python, scale):
         rows.append(
             ["The same, against NEURON's single-channel `KSChan`", f"**{found['single'] * t_end / noisy:.3g}**"]
         )
-    costs = []
+    long, peaks = axon(2000), []
+    growth = statistics.median(  # of rounds in which both run back to back, since the machine's speed drifts
+        seconds_for_each_path(long, "d", t_end / 10) / seconds_for_each_path(model, "d", t_end / 10) for _ in range(7)
+    )
     for size in (200, 2000):
-        seconds = min(seconds_for_each_path(axon(size), "d", t_end / 10) for _ in range(3))
         tracemalloc.start()
         seconds_for_each_path(axon(size), "d", 0.1)
-        costs.append([seconds, tracemalloc.get_traced_memory()[1]])
+        peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    rows.append(["Ten times the compartments: time, memory", "{:.1f}, {:.1f}".format(*np.divide(*costs[::-1]))])
+    rows.append(["Ten times the compartments: time, memory", f"{growth:.1f}, {peaks[1] / peaks[0]:.1f}"])
     return markdown(["An axon of 200 compartments, at 0.025 ms", "Result"], rows)
 
 

@@ -49,6 +49,23 @@ def test_a_replicate_does_not_depend_on_its_lane():
 
 
 @quietly
+def test_a_path_realigns_at_a_spike_from_an_event_whatever_its_neighbours_do():
+    model = cs.Model(
+        parameters={"a": 1.5},
+        continuous={"V": {"initial": -5, "derivative": "a * (0.5 + A_fraction)"}},
+        channels={"A": {"count": 50, "gates": {"n": {"opening": 1, "closing": 1}}}},
+        events=[{"when": "V >= -1", "set": {"V": 3}}, {"when": "V >= 5", "set": {"V": -5}}],
+        spikes={"threshold": 1, "rearm": -3},
+    )
+    options = {"t_end": 30, "method": "stepped", "time_step": 0.02, "coupler": "aligned", "bias_check": False}
+    together, alone = (
+        cs.sensitivity(model, "final(V)", "a", replicates=21, batch_size=size, seed=1, **options).samples
+        for size in (21, 1)
+    )
+    assert together.equals(alone)
+
+
+@quietly
 def test_the_error_of_a_long_time_step_is_measured():
     model = cs.Model(continuous={"x": {"initial": 1, "derivative": "-x^2"}})
     row = cs.simulate(model, t_end=1, method="stepped", time_step=0.1).table.iloc[0]

@@ -36,7 +36,7 @@ class Block(NamedTuple):
     second: Floats
     gathered: Floats
     counts: Floats  # one compartment's channels while they move; in single precision if that holds them
-    chances: Floats  # of leaving and of returning within a step, in the same precision
+    chances: Floats  # of leaving and of returning within a step, by turns; in the same precision
 
 
 class Nodes(NamedTuple):

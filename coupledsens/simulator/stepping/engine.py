@@ -35,6 +35,7 @@ from .watch import LEVEL, REARM, THRESHOLD, Watch, fire_lanes, hand_over, run_st
 
 _MOST_IN_SINGLE = 2**22  # channels; single precision counts exactly to four times this
 _MOST_IN_CACHE = 6000  # variables; a larger cell waits for memory, and is faster in fewer lanes
+_FEW_CHANNELS = 4  # unless no compartment has more kinds of channel than this
 
 
 class Rest(NamedTuple):
@@ -54,7 +55,9 @@ class Stepped(Engine):
                 if node.op == "eq" and node.names & set(system.species):
                     raise InputError(f"a time step can leap over the count that event {event.name!r} waits for; use >=")
         size = len(system.variables) * system.cable.morphology.size / len(system.places) if system.cable else 0
-        self.lanes = 4 if not system.is_noisy and problem.paths <= 4 else 8 if size > _MOST_IN_CACHE else 16
+        channels = max(len(kind.channels) for kind in system.cable.kinds) if system.cable else 0
+        heavy = size > _MOST_IN_CACHE and channels > _FEW_CHANNELS
+        self.lanes = 4 if not system.is_noisy and problem.paths <= 4 else 8 if heavy else 16
         self.full_batch = 1 if problem.paths > 2 * self.lanes else self.lanes // math.gcd(self.lanes, problem.paths)
         self._tables = tables = Tables(problem, self.lanes)
         self.driver = Driver(problem, tables.rows_of, tables.readers_of)
@@ -106,7 +109,7 @@ class Stepped(Engine):
             second=rows(most),
             gathered=rows(most),
             counts=rows(most, self._precision),
-            chances=lane_array((most, 2), self.lanes, self._precision),
+            chances=rows(2 * most, self._precision),
         )
         watch = Watch(*map(rows, (variables, variables, len(tables.marks), averaged, averaged, 3)))
         return seconds + _simulate(block, watch, refined_steps(problem), self._populations(), self._rest())

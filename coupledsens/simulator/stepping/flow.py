@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 
-from ...compiler.intrinsics import Lanes
+from ...compiler.intrinsics import Lanes, like
 from ...compiler.kernel import compiled, inlined
+from ...model.evaluate import Floats
 from ..batch import Records
 from .block import Block, Nodes, evaluate_in, finite_or_zero, relaxed
+from .layout import Tree
 
 _STAGE = 1 - math.sqrt(0.5)  # of Alexander's two-stage method, which damps the stiff modes of short compartments
 
@@ -73,13 +75,13 @@ def _solve_tree(block: Block, tau: Lanes) -> None:
     nodes, order, compartments = block.nodes, block.nodes.tree.order, len(block.layout.compartments)
     for joint in range(compartments, len(order)):
         nodes.diagonal[joint] = nodes.right[joint] = 0.0
+    passed = like(0.0, tau)
     for turn in range(len(order) - 1, -1, -1):
         node = order[turn]
-        link, own = tau * nodes.conductance[node], nodes.diagonal[node]
+        link, own = tau * nodes.conductance[node], nodes.diagonal[node] + passed
         nodes.diagonal[node] = inverse = 1.0 / (own + link)
         nodes.ratio[node] = link * inverse
-        if turn:
-            nodes.diagonal[nodes.tree.parents[node]] += own * link * inverse
+        passed = _pass_on(nodes.tree, turn, nodes.diagonal, own * link * inverse)
     _substitute(nodes)
     for index in range(compartments):
         voltage = block.state[_voltage_row(block, index)]
@@ -93,11 +95,30 @@ def _solve_tree(block: Block, tau: Lanes) -> None:
 
 
 @inlined
+def _follows_parent(tree: Tree, turn: int) -> bool:
+    """Most nodes do. A number then passes between the two in a register, far sooner than through memory."""
+    return turn == 0 or tree.parents[tree.order[turn]] == tree.order[turn - 1]
+
+
+@inlined
+def _pass_on(tree: Tree, turn: int, sums: Floats, term: Lanes) -> Lanes:
+    """Add the term to the parent's sum, or return it if the parent comes next."""
+    if _follows_parent(tree, turn):
+        return term
+    sums[tree.parents[tree.order[turn]]] += term
+    return like(0.0, term)
+
+
+@inlined
 def _substitute(nodes: Nodes) -> None:
-    order, parents = nodes.tree.order, nodes.tree.parents
-    for turn in range(len(order) - 1, 0, -1):
-        nodes.right[parents[order[turn]]] += nodes.ratio[order[turn]] * nodes.right[order[turn]]
-    nodes.right[order[0]] *= nodes.diagonal[order[0]]
-    for turn in range(1, len(order)):
+    tree, order = nodes.tree, nodes.tree.order
+    passed = last = like(0.0, nodes.right[0])
+    for turn in range(len(order) - 1, -1, -1):
         node = order[turn]
-        nodes.right[node] = nodes.right[node] * nodes.diagonal[node] + nodes.ratio[node] * nodes.right[parents[node]]
+        right = nodes.right[node] + passed
+        nodes.right[node] = right * nodes.diagonal[node]
+        passed = _pass_on(tree, turn, nodes.right, nodes.ratio[node] * right)
+    for turn in range(len(order)):
+        node = order[turn]
+        above = last if _follows_parent(tree, turn) else nodes.right[tree.parents[node]]
+        nodes.right[node] = last = nodes.right[node] + nodes.ratio[node] * above

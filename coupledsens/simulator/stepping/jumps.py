@@ -32,24 +32,18 @@ def jump(block: Block, index: int, h: float, backwards: bool) -> bool:
     return not (kind.reactions and backwards) or _react(block, index, h, True)
 
 
-@inlined
+@compiled
 def _move_channels(block: Block, index: int, h: float) -> bool:
+    """Not inlined, so that its loops keep their constants in registers."""
     compartment, counts = block.layout.compartments[index], block.counts
     kind, state = block.layout.kinds[compartment.kind], at(block.state, compartment.row)
-    for pair in range(kind.random_rates):
-        forward, backward = like(block.first[pair], counts[0]), like(block.second[pair], counts[0])
-        if any_lane((min(forward, backward) < 0.0) | ((forward + backward < _INSTANT) ^ True)):
-            if not _blame_rates(block, index, pair):
-                return False
-            slowing = min(1.0, _INSTANT / (block.first[pair] + block.second[pair]))
-            forward, backward = like(slowing * block.first[pair], forward), like(slowing * block.second[pair], forward)
-        span = relaxed_by_decay(forward + backward, like(h, forward))
-        block.chances[pair, 0], block.chances[pair, 1] = forward * span, backward * span
+    if not _set_chances(block, kind.random_rates, h) and not _set_chances_with_care(block, index, h):
+        return False
     for column in range(kind.first_channel_state, kind.variables):
         counts[column] = state[column]
     for place in range(kind.random_edges):
         edge, slot = block.layout.edges[kind.first_edge + place], kind.reactions + place
-        there, back = block.chances[edge.rates, 0], block.chances[edge.rates, 1]
+        there, back = block.chances[2 * edge.rates], block.chances[2 * edge.rates + 1]
         source, target = counts[edge.source], counts[edge.target]
         leaving, returning = there * source, back * target
         cumulants = (
@@ -62,6 +56,32 @@ def _move_channels(block: Block, index: int, h: float) -> bool:
         counts[edge.source], counts[edge.target] = source - moved, target + moved
     for column in range(kind.first_channel_state, kind.variables):
         state[column] = counts[column]
+    return True
+
+
+@inlined
+def _set_chances(block: Block, pairs: int, h: float) -> bool:
+    """False if a rate may be invalid or instant. One test serves for all of them."""
+    least = total = like(0.0, block.counts[0])
+    for pair in range(pairs):
+        forward, backward = like(block.first[pair], total), like(block.second[pair], total)
+        least, total = min(least, min(forward, backward)), total + (forward + backward)
+        span = relaxed_by_decay(forward + backward, like(h, total))
+        block.chances[2 * pair], block.chances[2 * pair + 1] = forward * span, backward * span
+    return not any_lane((least < 0.0) | ((total < _INSTANT) ^ True))
+
+
+@compiled
+def _set_chances_with_care(block: Block, index: int, h: float) -> bool:
+    """Blame a rate that is invalid, and slow down a pair that is instant."""
+    pairs = block.layout.kinds[block.layout.compartments[index].kind].random_rates
+    for pair in range(pairs):
+        forward, backward = block.first[pair], block.second[pair]
+        if any_lane(_invalid(min(forward, backward), forward + backward)) and not _blame_rates(block, index, pair):
+            return False
+        slowing = _INSTANT / max(forward + backward, _INSTANT)
+        block.first[pair], block.second[pair] = slowing * forward, slowing * backward
+    _set_chances(block, pairs, h)
     return True
 
 

@@ -96,8 +96,9 @@ class Tables:
             function = scheme.program.address_if_needed("channels", lanes)
             kinds.append((function, *sizes, *spans, len(scheme.edges), len(scheme.reactions), len(scheme.groups)))
             own = np.flatnonzero(self.kind_of == index)
-            first_constant[own] = width + len(steady) * np.arange(len(own))
-            constants.append(self._constants(steady, own))
+            distinct, which = self._constants(steady, own)
+            first_constant[own] = width + len(steady) * which
+            constants.append(distinct)
             width += constants[-1].shape[2]
         rows = {
             label + suffix: self._first_row[i] + column
@@ -169,11 +170,15 @@ class Tables:
         local = {label: values[compartments] for label, values in self._measures[path].items()}
         return {**self._problem.parameter_sets[path], **local}
 
-    def _constants(self, steady: Sequence[Expr], compartments: Ints) -> Floats:
+    def _constants(self, steady: Sequence[Expr], compartments: Ints) -> tuple[Floats, Ints]:
+        """The distinct sets of them, and each compartment's set. Sharing keeps more of a long cable in the cache."""
         times, paths = self._problem.middles[:, None], range(self._problem.paths)
         shape = len(times), len(compartments)
         tables = [tabulate(steady, self._values(path, compartments) | {"t": times}, shape) for path in paths]
-        return np.stack(tables, axis=1).reshape(len(times), len(paths), len(compartments) * len(steady))
+        table, firsts = np.stack(tables, axis=1), dict[bytes, int]()
+        alike = [firsts.setdefault(table[:, :, i].tobytes(), i) for i in range(len(compartments))]
+        kept, which = np.unique(alike, return_inverse=True)
+        return table.take(kept, axis=2).reshape(len(times), len(paths), len(kept) * len(steady)), which
 
     def _populations(self) -> Iterator[tuple[int, int]]:
         for row, kind in zip(self._first_row, self.kind_of, strict=False):

@@ -20,6 +20,7 @@ from ...model.evaluate import Floats
 from ..batch import Batch
 from ..streams import Words, random_bits, seed_word
 
+_ROOT_3 = math.sqrt(3)
 _MANY = 3.5  # from this variance on, a uniform amount cannot reach the bounds
 _SLIGHT = 0.003  # below this variance three points have the skew, and a correction would be mere rounding
 
@@ -46,8 +47,9 @@ def restart(noise: Noise, batch: Batch, row: int, lane: int) -> None:
 
 @inlined
 def two_tails(noise: Noise, compartment: int) -> tuple[Lanes, Lanes]:
+    """Half a unit is added, so that they are symmetric and never 0."""
     first, second = halves(random_bits(noise.streams, compartment))
-    return first * 2.0**-31, second * 2.0**-31
+    return first * 2.0**-31 + 2.0**-32, second * 2.0**-31 + 2.0**-32
 
 
 @inlined
@@ -57,8 +59,8 @@ def draw_tails(noise: Noise, compartment: int, count: int) -> None:
 
 
 @inlined
-def _uniform(tail: Lanes) -> Lanes:
-    return math.copysign(1.0, tail) - tail
+def _uniform(tail: Lanes, bound: float) -> Lanes:
+    return math.copysign(bound, tail) - bound * tail
 
 
 @inlined
@@ -67,11 +69,12 @@ def amount(
 ) -> Lanes:
     """What rounding leaves of a large amount is carried to the move's next step, so that it adds no noise."""
     mean, variance, skew = cumulants
-    uniform = _uniform(noise.tails[slot])
-    scatter = math.sqrt(3.0 * max(single(variance), 0.0)) * uniform
+    standard = _uniform(noise.tails[slot], _ROOT_3)
     if not noise.whole:
-        return mean + scatter
+        return mean + math.sqrt(max(single(variance), 0.0)) * standard
+    scatter = math.sqrt(single(variance)) * standard  # a variance below 0 counts as few
     if skewed:  # a u + b (u^2 - 1/3) has the variance a^2 / 3 + 4 b^2 / 45, and a third moment of about 4 a^2 b / 15
+        uniform = _uniform(noise.tails[slot], 1.0)
         bend = min(max(1.25 * single(skew) / single(variance), -1.25), 1.25)
         scatter = math.sqrt(3.0 * single(variance) - (4 / 15) * bend * bend) * uniform + bend * (
             uniform * uniform - 1 / 3
@@ -88,38 +91,35 @@ def amount(
 def _one_of_few(tail: Lanes, cumulants: Cumulants, skewed: bool, lowest: Lanes, highest: Lanes) -> Lanes:
     """A whole number next to the mean, or its neighbour on either side; two away if one cannot give the variance.
 
-    With at most two channels on the move, this is the exact law. The whole terms of each test cancel before the
-    small ones enter, so that the chance of leaving a bound keeps its digits.
+    With at most two channels on the move, this is the exact law. Chances are summed from the tail's own end, as
+    products of distances, so that the chance of leaving a bound keeps its digits.
     """
     mean, variance, _ = cumulants
     nearest = np.rint(mean)
-    offset = mean - nearest
-    spread = variance + offset * offset
-    reach = select(spread > 1.0, like(2.0, mean), 1.0)
+    reach = select(variance + (mean - nearest) * (mean - nearest) > 1.0, like(2.0, mean), 1.0)
     centre = max(min(nearest, highest - reach), lowest + reach)
-    shift, area = centre - nearest, reach * reach
-    odd, even = reach * (shift - math.copysign(reach, tail)), shift * shift - area
-    spread -= 2.0 * shift * offset
-    above, below = spread + offset * reach, spread - offset * reach
-    rise, fall = (odd - even) + area * tail, -((odd + even) + area * tail)
+    stride = math.copysign(reach, tail)
+    offset, from_last = mean - centre, mean - (centre - stride)
+    # The uniform, the chance of the first point and that of the first two are all taken times 2 reach^2.
+    drawn = reach * stride * tail
+    first, two = variance + from_last * offset, from_last * (2.0 * stride - offset) - variance
     if skewed:
-        between = select(reach > 1.0, _between_chance(above, below, shift), 0.0)
-        far = _far_chance(cumulants, centre, reach, between, lowest, highest)
-        above, below = above - max(2.0 * far, -far), below - max(far, -2.0 * far)
-        reach = select((far * tail > 0.0) & (abs(area * tail) < abs(far)), 2.0 * reach, reach)
-        reach = select((rise < above - between) | (fall < below - between), reach, 1.0)
-        above, below = above + 3.0 * between, below + 3.0 * between
-    return select(rise < above, centre + reach, select(fall < below, centre - reach, centre))
+        between = select(reach > 1.0, _between_chance(first, two), 0.0)
+        far = math.copysign(1.0, tail) * _far_chance(cumulants, centre, reach, between, lowest, highest)
+        first, two = first - max(2.0 * far, -far), two + max(far, -2.0 * far)
+        stride = select(drawn < far, 2.0 * stride, stride)
+        stride = select((drawn < first - between) | (drawn > two + between), stride, math.copysign(1.0, tail))
+        first, two = first + 3.0 * between, two - 3.0 * between
+    return select(drawn < first, centre + stride, select(drawn > two, centre - stride, centre))
 
 
 @inlined
-def _between_chance(above: Lanes, below: Lanes, shift: Lanes) -> Lanes:
+def _between_chance(first: Lanes, two: Lanes) -> Lanes:
     """At a reach of 2: a quarter of the chance of each point in between, times 8. Without them a count stays even.
 
     Changing five chances in the ratio -1 : 4 : -6 : 4 : -1 keeps the first three moments.
     """
-    up, down = above + shift * (shift - 2.0), below + shift * (shift + 2.0)
-    return 0.5 * max(min(up, down, (8.0 - up - down) * (1 / 6)), 0.0)
+    return 0.5 * max(min(first, 8.0 - two, (two - first) * (1 / 6)), 0.0)
 
 
 @inlined

@@ -149,18 +149,20 @@ def _follow_spikes(block: Block, watch: Watch, start: Lanes, stop: Lanes) -> Non
     if block.batch.spike_variable >= 0:
         before, after = watch.spike[LEVEL], block.state[block.layout.visible[block.batch.spike_variable]]
         watch.spike[LEVEL] = after
-        if any_lane(crosses(before, after, watch.spike[THRESHOLD], watch.spike[REARM])):
-            _note_crossings(block, before, after, start, stop)
+        crossing = crosses(before, after, watch.spike[THRESHOLD], watch.spike[REARM])
+        if any_lane(crossing):
+            _note_crossings(block, crossing, before, after, start, stop)
 
 
 @compiled
-def _note_crossings(block: Block, before: Lanes, after: Lanes, start: Lanes, stop: Lanes) -> None:
+def _note_crossings(block: Block, crossing: Lanes, before: Lanes, after: Lanes, start: Lanes, stop: Lanes) -> None:
     batch = block.batch
     for lane in range(paths_in(block)):
         row = block.first_row[0] + lane
-        follow_line(batch, row, start[lane], stop[lane], before[lane], after[lane])
-        if must_realign(batch, row):
-            restart(block.noise, batch, row, lane)
+        if crossing[lane]:
+            follow_line(batch, row, start[lane], stop[lane], before[lane], after[lane])
+            if must_realign(batch, row):
+                restart(block.noise, batch, row, lane)
 
 
 @compiled
@@ -175,4 +177,6 @@ def fire_lanes(block: Block, watch: Watch, epoch: int, t: Lanes) -> bool:
             for i in range(len(block.layout.visible)):
                 block.state[block.layout.visible[i], lane] = batch.state[row, i]
             watch.spike[LEVEL, lane] = spike_level(batch, row)
+            if must_realign(batch, row):
+                restart(block.noise, batch, row, lane)
     return True
