@@ -111,6 +111,9 @@ class Feature(Functional):
 
     def _sampling(self, engine: Engine, time_unit: str | None) -> tuple[Floats, int]:
         problem, knots = engine.problem, engine.knots()
+        length = (problem.numerics.t_end - problem.numerics.burn_in) * _milliseconds(time_unit)
+        if length / self._settings.get("interp_step", math.inf) > _MOST_POINTS:
+            raise InputError(f"{self.name}: its trace would have over {_MOST_POINTS:,.0f} points; raise interp_step")
         if knots is None:
             count = math.ceil(problem.numerics.t_end * _milliseconds(time_unit) / _KNOTS)
             knots = np.linspace(0, problem.numerics.t_end, count + 1)
@@ -124,8 +127,6 @@ class Feature(Functional):
         knots = np.append(knots[knots < paths._end * (1 - 1e-12)], paths._end)
         traces = paths._samples(knots, problem.spike_variable) * _millivolts(paths)
         spacing = self._spacing(problem.system.is_noisy, problem.numerics.t_end * factor)
-        if factor * (paths._end - problem.numerics.burn_in) / spacing > _MOST_POINTS:
-            raise InputError(f"{self.name}: its trace would have over {_MOST_POINTS:,.0f} points; raise interp_step")
         grid = np.arange(factor * problem.numerics.burn_in, factor * paths._end - spacing, spacing)
         window = self._window(problem.system, paths.parameters, problem.numerics.burn_in, paths._end, factor)
         found = np.full(len(traces), np.nan)

@@ -8,7 +8,7 @@ from ..model.description import section, system_of
 from ..model.system import System
 from ..results.record import Record
 from .labels import flags_in, is_linear, known_outputs, unit_of
-from .remarks import differences, time_steps
+from .remarks import differences, rest, time_steps
 from .selection import last_levels
 from .text import counted, extent, listed
 
@@ -91,7 +91,9 @@ def _scheme(result: Record) -> Iterator[str]:
     if has_jumps(result) or method == "mean-field":
         yield _SCHEMES[method].format(shielded)
     if step := time_steps(result):
-        yield f"The time step was at most {step} {unit_of(result, 't')}".strip()
+        unit, until = f" {unit_of(result, 't')}".rstrip(), rest(result)
+        waiting = f", but longer while the cell rested, well before {until}{unit}" * bool(until)
+        yield f"The time step was at most {step}{unit}{waiting}"
     elif system.derivatives or method == "mean-field":
         between = ", between jumps," * has_jumps(result)
         yield f"The differential equations were integrated{between} to a tolerance of {settings['tolerance']:g}"

@@ -45,6 +45,11 @@ def time_steps(result: Record) -> str:
     return extent([step for step in result.table.get("time_step", ()) if step > 0] or [result.settings["time_step"]])
 
 
+def rest(result: Record) -> str:
+    """The time until which the cell waited with longer steps, if it did."""
+    return next((found[1] for note in result.notes if (found := re.match(r"the cell rests until (\S+),", note))), "")
+
+
 def differences(result: Record, rows: pd.DataFrame) -> str:
     """The scheme and the steps of these rows."""
     schemes = dict.fromkeys(scheme for own in rows.get("scheme", ()) for scheme in own.split(", "))

@@ -7,10 +7,10 @@ from pathlib import Path
 import click
 
 from ..common import recorded_warnings
-from . import cells, linear, processes, protocols, speed, synapses
+from . import cells, courses, linear, processes, protocols, speed, synapses
 
 PARTS = ("peers", "growth", "stepped", "questions", "checks", "somas", "cables", "surveys", "sbml", "start-up", "runs")
-PARTS += ("synapses", "linear", "waiting", "one")
+PARTS += ("synapses", "linear", "courses", "waiting", "one")
 FILE = click.Path(exists=True, dir_okay=False)
 
 
@@ -52,6 +52,7 @@ def main(parts, python, cell, time_limit, tree, soma, calcium, sbml, hay, rounds
             "sbml": lambda: cells.network(python, *sbml) if sbml else "It needs --sbml.",
             "synapses": lambda: synapses.table(hay, scale, rounds),
             "linear": lambda: linear.table(folder, python, tree),
+            "courses": lambda: courses.table(scale, rounds),
             "waiting": lambda: protocols.waiting(folder, hay, rounds) if hay else "It needs --hay.",
             "one": lambda: protocols.one_replicate(folder, rounds),
             "start-up": lambda: processes.start_up(folder),

@@ -31,6 +31,7 @@ def test_the_answers_are_those_of_short_steps():
         waiting(), outputs, replicates=2000, record=0, time_step=ours.table.time_step[0], **OPTIONS | {"seed": 2}
     )
     assert rests(ours) and not rests(given)
+    assert "rested, well before 400 ms" in ours.methods_paragraph() and "rested" not in given.methods_paragraph()
     for own, other, offset in zip(ours.table.itertuples(), given.table.itertuples(), (400, 0), strict=True):
         assert_near(own.mean - offset, other.mean - offset, np.hypot(own.std_error, other.std_error), power=0.03)
 

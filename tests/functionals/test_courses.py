@@ -1,5 +1,8 @@
 """Outputs at many times, from the same paths."""
 
+import json
+import subprocess
+import sys
 import tracemalloc
 
 import numpy as np
@@ -113,11 +116,18 @@ def test_memory_does_not_grow_with_the_replicates():
     assert peak(200_000) < 1.2 * peak(10_000)
 
 
+ROADRUNNER = """
+import antimony, json, numpy, roadrunner
+antimony.loadAntimonyString("-> X; a / (1 + Y^2); X -> Y; b * X; Y -> ; c * Y; X = 0; Y = 0; a = 5; b = 1; c = 0.3")
+theirs = roadrunner.RoadRunner(antimony.getSBMLString(antimony.getMainModuleName()))
+_, slopes, parameters, species = theirs.timeSeriesSensitivities(0, 4, 5)
+print(json.dumps([numpy.ravel(slopes).tolist(), list(parameters), list(species)]))
+"""
+
+
 def test_libroadrunners_sensitivities():
-    roadrunner, antimony = pytest.importorskip("roadrunner"), pytest.importorskip("antimony")
-    antimony.loadAntimonyString("-> X; a / (1 + Y^2); X -> Y; b * X; Y -> ; c * Y; X = 0; Y = 0; a = 5; b = 1; c = 0.3")
-    theirs = roadrunner.RoadRunner(antimony.getSBMLString(antimony.getMainModuleName()))
-    _, slopes, parameters, species = theirs.timeSeriesSensitivities(0, 4, 5)
+    """In a process of its own, since it crashes one that has imported NEURON."""
+    slopes, parameters, species = json.loads(subprocess.check_output([sys.executable, "-c", ROADRUNNER]))
     model = network(
         ("-> X", "a / (1 + Y^2)"),
         ("X -> Y", "b * X"),
@@ -129,7 +139,7 @@ def test_libroadrunners_sensitivities():
         model, [f"final({own})" for own in species], parameters, at="0:4:5", method="mean-field"
     ).table
     ours = rows.set_index(["at", "parameter", "output"]).estimate.sort_index()
-    assert list(ours) == pytest.approx(list(np.ravel(slopes)), rel=1e-3, abs=1e-4)
+    assert list(ours) == pytest.approx(slopes, rel=1e-3, abs=1e-4)
 
 
 @pytest.mark.parametrize(
