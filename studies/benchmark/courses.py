@@ -35,7 +35,8 @@ def table(scale, rounds):
         options = own | {"t_end": t_end, "replicates": int(replicates * scale), "seed": 1}
         times = None, f"{t_end / 100}:{t_end}:100"
         verb(*arguments, at=times[1], **options | {"replicates": 200})  # compiles
-        pairs = [[timed(verb, *arguments, at=at, **options)[1] for at in times] for _ in range(rounds)]
-        ratio = statistics.median(many / one for one, many in pairs)
-        rows.append([label, f"{statistics.median(one for one, _ in pairs):.1f}", f"**{ratio:.2f}**"])
-    return markdown(["Run", "CPU s for one time", "A hundred times, against one"], rows)
+        pairs = [[timed(verb, *arguments, at=at, **options) for at in times] for _ in range(rounds)]
+        whole = statistics.median(many[1] / one[1] for one, many in pairs)
+        paths = statistics.median(many[0].table.cpu_seconds[0] / one[0].table.cpu_seconds[0] for one, many in pairs)
+        rows.append([label, f"{statistics.median(one[1] for one, _ in pairs):.1f}", f"**{whole:.2f}**", f"{paths:.2f}"])
+    return markdown(["Run", "CPU s for one time", "A hundred times, against one", "Its paths alone"], rows)

@@ -24,8 +24,9 @@ def table(folder, python, files):
         cs.sensitivity(model, outputs, next(iter(model.parameters)), **alone | {"replicates": 8})  # compiles
         seconds = [timed(cs.sensitivity, model, outputs, "all", **alone | own)[1] for own in ({"replicates": None}, {})]
         quiet = model.with_stochastic()
-        cs.sensitivity(quiet, OUTPUTS[0], "all", **alone)
-        path = min(timed(cs.simulate, quiet, OUTPUTS[0], method="mean-field", record=0)[1] for _ in range(2))
+        spike = cs.sensitivity(quiet, OUTPUTS[0], "all", **alone).table["mean"][0]
+        window = {"t_end": 1.02 * spike, "record": 0}  # since the adjoint needs no more of the path than that
+        path = min(timed(cs.simulate, quiet, OUTPUTS[0], method="mean-field", **window)[1] for _ in range(2))
         means = timed(cs.sensitivity, model, OUTPUTS[0], "all", **alone)[1]
         whole = _whole_command(source, outputs)
         ratios = [f"**{seconds[0] / unit:.2g}**", f"{whole / unit:.2g}", f"{seconds[1] / unit:.2g}"]
