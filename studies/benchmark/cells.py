@@ -150,15 +150,14 @@ def cables(python, scale):
             ["The same, against NEURON's single-channel `KSChan`", f"**{found['single'] * t_end / noisy:.3g}**"]
         )
     long, peaks = axon(2000), []
-    growth = statistics.median(  # of rounds in which both run back to back, since the machine's speed drifts
-        seconds_for_each_path(long, "d", t_end / 10) / seconds_for_each_path(model, "d", t_end / 10) for _ in range(7)
-    )
+    costs = np.array([[seconds_for_each_path(own, "d", t_end / 10) for own in (long, model)] for _ in range(25)])
+    growth = f"{np.median(np.divide(*costs.T)):.1f} ({np.divide(*costs.min(axis=0)):.1f} between the fastest runs)"
     for size in (200, 2000):
         tracemalloc.start()
         seconds_for_each_path(axon(size), "d", 0.1)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    rows.append(["Ten times the compartments: time, memory", f"{growth:.1f}, {peaks[1] / peaks[0]:.1f}"])
+    rows.append(["Ten times the compartments: time, memory", f"{growth}, {peaks[1] / peaks[0]:.1f}"])
     return markdown(["An axon of 200 compartments, at 0.025 ms", "Result"], rows)
 
 
