@@ -148,6 +148,7 @@ def courses_shapes_and_laws():
     band = partial(spreads, simultaneous=True)
     yield Case("the same, a band", variances, seeds, band, "mean", row=slice(None))
     bump = "-2 * (t - 2) / width^2 * (60 + 4 * A_open) * exp(-((t - 2) / width)^2)"
+    bump += " + exp(4 * (t - 4))"  # eFEL gives no width without a trough after the spike
     spike = cs.Model(
         parameters={"width": 0.4},
         channels={"A": {"count": 20, "gates": {"n": {"opening": 1e-9, "closing": 1e-9}}}},
@@ -161,6 +162,7 @@ def courses_shapes_and_laws():
     ranges = {"a": "1:8:log", "b": "normal:12:2"}
     indices = partial(cs.sobol, poisson_count(), "final(X)", ranges, t_end=2, replicates=128)
     yield Case("`sobol`, log-uniform times normal, a total index, 128 replicates", total, 100, indices, "total")
+    yield Case("the same, 512 replicates", total, 100, partial(indices, replicates=512), "total")
 
 
 def outcome(case, seed):

@@ -128,7 +128,10 @@ class Session:
             self.settings |= {"time_step": steps.first, "chose_time_step": steps.is_ours}
             self.notes += [f"the time step starts at {steps.first:g}, {steps.reason}"] * bool(steps.reason)
             if steps.rest:
-                self.notes.append(f"the cell rests until {steps.rest:g}, so its time steps are longer well before then")
+                self.notes.append(
+                    f"the cell rests until {steps.rest:g}, so most of that wait takes longer time steps; "
+                    "--time-step keeps one throughout"
+                )
         for message in request.warnings:
             self.warn(message)
         with self.running(planner) as runner:

@@ -117,9 +117,9 @@ class Question(ABC):
         experiment = experiment or self.experiment
         if self.time_steps is None:
             return experiment
-        first = self.time_steps.first
+        steps = self.time_steps
         return experiment.with_numerics(
-            time_step=first / 2**rung.halvings, resting_step=first * bool(self.time_steps.rest)
+            time_step=steps.first / 2**rung.halvings, resting_step=steps.resting_step * bool(steps.rest)
         )
 
     def _with_time_check(self, rung: Rung, main: Job, name: str = MAIN) -> dict[str, Run]:

@@ -34,9 +34,9 @@ class Sighting(NamedTuple):
 
 
 class Scout:
-    def __init__(self, runner: Runner, experiment: Experiment, points: Sequence[Point]) -> None:
+    def __init__(self, runner: Runner, experiment: Experiment, points: Sequence[Point], boldness: float = 1.0) -> None:
         system, numerics = experiment.system, experiment.numerics
-        self._runner, self._points = runner, points
+        self._runner, self._points, self._boldness = runner, points, boldness
         self._experiment = replace(experiment, outputs=(), seed=0).with_numerics(burn_in=0.0)
         self._read = {label for output in experiment.outputs for label in names_read(experiment, output)}
         self.longest = numerics.t_end / experiment.method.fewest_steps
@@ -56,7 +56,7 @@ class Scout:
 
     def rest(self, step: float) -> float:
         """Until when steps could be longer than that, while the cell waits for its stimulus; or 0."""
-        numerics = replace(self._problem.numerics, time_step=step, resting_step=step * self._may_rest)
+        numerics = replace(self._problem.numerics, time_step=step, resting_step=step / self._boldness * self._may_rest)
         return replace(self._problem, numerics=numerics).rest
 
     def _job(self, step: float, points: Sequence[Point], resting_step: float = 0.0, **more: Any) -> Job:
@@ -71,7 +71,8 @@ class Scout:
         """A scout that fails is tried at the step itself. A fault of the model's own is left for the run to report."""
         for own in (SCOUT_STEP * step, step):
             with contextlib.suppress(RunError):
-                job = self._job(own, self._points, step * bool(self.rest(step)), recorded=1, times=self._times)
+                resting_step = step / self._boldness * bool(self.rest(step))
+                job = self._job(own, self._points, resting_step, recorded=1, times=self._times)
                 return self._sighting(self._runner.collect(job, 1, "choosing the time step")["trajectories"][0])
         return self.at_start()
 

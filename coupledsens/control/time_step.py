@@ -24,7 +24,7 @@ from ..model.roles import Point
 from ..model.schema import SECONDS
 from ..replicates.experiment import Experiment
 from ..replicates.runner import Runner
-from ..simulator.problem import Problem
+from ..simulator.problem import NOISY_REST, Problem
 from ..simulator.stepping.lifetimes import STILL, Lifetimes, Rate, excess_noise
 from .scout import Scout
 
@@ -53,6 +53,7 @@ class TimeSteps:
     jumps: float = math.nan  # of an exact path
     may_double: bool = False  # if its error proves small
     rest: float = 0.0  # until when the cell waits for its stimulus, with longer steps
+    resting_step: float = 0.0  # as in `Numerics`
 
     @property
     def longest(self) -> float:
@@ -67,10 +68,14 @@ class TimeSteps:
 
         It goes as the square while the step resolves the lifetimes, and in proportion once it does not.
         """
+        steps = (step, NOISY_REST.factor * step) if self.rest and self.jumps > 0 else (step,)
+        growth = min((self._growth(own, ratio) for own in steps), key=lambda own: abs(math.log(own)))
+        return tuple(growth if order == 2 else ratio**order for order in self.orders)
+
+    def _growth(self, step: float, ratio: float) -> float:
         here, there = (self.distortion(own, step) for own in (step, ratio * step))
         low, high = sorted((ratio, ratio**2))
-        growth = min(max((there + ratio**2 * NEGLIGIBLE) / (here + NEGLIGIBLE), low), high)
-        return tuple(growth if order == 2 else ratio**order for order in self.orders)
+        return min(max((there + ratio**2 * NEGLIGIBLE) / (here + NEGLIGIBLE), low), high)
 
     def unresolved(self, step: float) -> str:
         for own in self.lifetimes:
@@ -93,10 +98,11 @@ def time_steps(
     if not experiment.method.side_by_side:
         first = given or stored or min(stable_time_step(experiment, point) for point in few)
         return TimeSteps(first, not given, "", orders)
-    scout = Scout(runner, experiment, points)
+    boldness = BOLDNESS**is_bold
+    scout = Scout(runner, experiment, points, boldness)
     if given:
         return TimeSteps(given, False, "", orders, *scout.ahead_of(given))
-    longest, boldness = min(_resolving_inputs(experiment, point, scout.longest) for point in few), BOLDNESS**is_bold
+    longest = min(_resolving_inputs(experiment, point, scout.longest) for point in few)
     step, reason = _first_step(experiment, scout, scout.at_start().lifetimes, longest, boldness)
     for _ in range(MOST_SCOUTS):
         expected, sighting = step, scout.ahead_of(step)
@@ -104,7 +110,7 @@ def time_steps(
         if step > expected / 2:  # so the states that it saw were those of a sensible path
             break
     may_double = 2 * step <= longest and not _too_long_for(sighting.lifetimes, 2 * step)
-    found = TimeSteps(step, True, reason, orders, *sighting, may_double, scout.rest(step))
+    found = TimeSteps(step, True, reason, orders, *sighting, may_double, scout.rest(step), step / boldness)
     keeps_stored = stored and stored != step and not found.unresolved(stored)
     return (
         replace(found, first=stored, reason="as in the checkpoint", may_double=False, rest=0.0)

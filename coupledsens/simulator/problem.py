@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,8 +25,18 @@ from .batch import NO_CONTROLS, ControlWeights, Stoichiometry
 from .clocks import Clocks
 
 EARLY_SHARE = 0.125  # of the measured window
-REST_FACTORS, REST_DISTANCE = (4, 16), 256  # a resting cell's steps are so much longer, until so many of them are left
 _INSTANT = "#instant"  # the name of a time too short to matter
+
+
+class Waiting(NamedTuple):
+    """How a resting cell is stepped."""
+
+    factor: float  # its long steps are so many ordinary ones
+    settling: int  # usual steps before them, since a start is seldom quite at rest
+    forgetting: int  # and after them, since they hold noise for too long
+
+
+NOISY_REST, QUIET_REST = Waiting(16.0, 2048, 1024), Waiting(32.0, 2048, 0)
 
 
 @dataclass(frozen=True)
@@ -42,7 +53,7 @@ class Numerics:
     spike_rearm: float | str
     at: tuple[float, ...] | None = None  # the times of a course; the last is the end
     refinements: int = 0  # how often the time step is halved, or doubled if below 0; multilevel paths quarter it
-    resting_step: float = 0.0  # the first time step, if steps may be longer while the cell waits for its stimulus
+    resting_step: float = 0.0  # the usual time step, if steps may be longer while the cell waits for its stimulus
     is_lone: bool = False  # the run has one replicate, which lanes would only slow down
 
     @property
@@ -140,30 +151,38 @@ class Problem:
 
     @functools.cached_property
     def rest(self) -> float:
-        """Until when the cell must rest for its long steps to hold: the first edge, or the first time that is read."""
+        """Until when the cell waits, or 0 if it takes no long steps: the first edge, or the first time that is read."""
         numerics, edges = self.numerics, self._edges[(self._edges > 0) & (self._edges < self.numerics.t_end)]
         if not numerics.resting_step or not len(edges):
             return 0.0
         rest = min(edges.min(), numerics.t_end, *(numerics.at or ()), *[numerics.burn_in] * bool(self.averaged))
-        return float(rest) if rest > self._rest_distances[0] else 0.0
+        margins = (self._waiting.settling + self._waiting.forgetting) * numerics.resting_step
+        return float(rest) if rest > 1.5 * margins else 0.0
 
     @property
-    def _rest_distances(self) -> Floats:
-        return REST_DISTANCE * self.numerics.resting_step * np.array(REST_FACTORS)
+    def _waiting(self) -> Waiting:
+        return NOISY_REST if self.system.is_noisy else QUIET_REST
+
+    @property
+    def long_steps(self) -> tuple[float, float]:
+        """From when and until when they are taken."""
+        waiting, step = self._waiting, self.numerics.resting_step
+        return (waiting.settling * step, self.rest - waiting.forgetting * step) if self.rest else (0.0, 0.0)
 
     @property
     def stretch(self) -> Floats:
-        """By epoch, how many times as long its steps are. What they miss is brief, and is forgotten in time."""
-        passed = np.searchsorted(self._rest_distances, self.rest - self.middles) * (self.rest > 0)
-        return np.array([1.0, *REST_FACTORS])[passed]
+        """By epoch, how many times as long its steps are."""
+        start, end = self.long_steps
+        return np.where((start < self.middles) & (self.middles < end), self._waiting.factor, 1.0)
 
     @functools.cached_property
     def ends(self) -> Floats:
         """When each epoch ends. With events, each edge also gets an epoch of no length, for `t == 5`."""
         numerics = self.numerics
         course = numerics.at if numerics.at and numerics.time_step else ()  # only at an end are counts up to date
-        resting = self.rest - self._rest_distances
-        times = np.concatenate([self._edges, course, resting, self.controls.slices, self.marks, [0, numerics.t_end]])
+        times = np.concatenate(
+            [self._edges, course, self.long_steps, self.controls.slices, self.marks, [0, numerics.t_end]]
+        )
         times = np.unique(times[(times >= 0) & (times <= numerics.t_end)])
         return np.repeat(times, 2)[1:] if self.system.events else times[1:]
 

@@ -2,12 +2,16 @@
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import coupledsens as cs
+from coupledsens.model.description import system_of
+from coupledsens.model.initial import initial_law
+from coupledsens.simulator.stepping.rest import passive_band
 from tests.helpers import assert_near, quietly
 
 
-def waiting(holding=0.0, area=1000):
+def waiting(holding=0.0, area=10_000):
     """The squid's membrane, with a step of current at 400 ms."""
     sections = cs.load_model("hodgkin-huxley").with_parameters(N_Na=60 * area, N_K=18 * area).to_dict()
     flow = sections["continuous"]["V"]
@@ -70,3 +74,83 @@ def test_a_checkpoint_resumes_with_the_same_steps(tmp_path):
 def test_the_check_of_linear_noise_starts_again_too():
     options = OPTIONS | {"method": "linear-noise", "replicates": 32}
     assert cs.simulate(waiting(area=100), "first_spike_time", **options).table["flags"][0] == "nonlinear"
+
+
+def gates(v):
+    """The steady states and decay rates of the squid's m, h and n."""
+    opening = [0.1 * (v + 40) / -np.expm1(-(v + 40) / 10), 0.07 * np.exp(-(v + 65) / 20)]
+    opening += [0.01 * (v + 55) / -np.expm1(-(v + 55) / 10)]
+    closing = [4 * np.exp(-(v + 65) / 18), 1 / (1 + np.exp(-(v + 35) / 10)), 0.125 * np.exp(-(v + 65) / 80)]
+    return np.divide(opening, np.add(opening, closing)), np.add(opening, closing)
+
+
+def current(v, m, h, n):
+    return 120 * m**3 * h * (v - 50) + 36 * n**4 * (v + 77) + 0.3 * (v + 54.4)
+
+
+@quietly
+@pytest.mark.parametrize(
+    ("holding", "start"),
+    [(2.6, -65), (current(-59.4, *gates(-59.4)[0]), -59.3)],
+    ids=["one spike at the start", "an unstable rest"],
+)
+def test_a_spike_that_long_steps_would_damp_is_found(holding, start):
+    def flow(_, state):
+        steady, decay = gates(state[0])
+        return [holding - current(*state), *decay * (steady - state[1:])]
+
+    found = solve_ivp(flow, (0, 400), [start, *gates(start)[0]], events=lambda _, y: y[0], rtol=1e-9, atol=1e-10)
+    sections = waiting(holding, area=1e11).to_dict()
+    sections["continuous"]["V"]["initial"] = start
+    result = cs.simulate(cs.Model(**sections), "first_spike_time", replicates=16, **OPTIONS)
+    assert result.table["mean"][0] == pytest.approx(found.t_events[0][0], rel=0.05)
+    assert found.t_events[0][0] < 300
+
+
+def as_a_scheme(sections):
+    """Sodium's three m gates as a Markov chain, with h held at 0.6."""
+    m = sections["channels"]["Na"]["gates"]["m"]
+    steps = [
+        {
+            "from": f"s{i}",
+            "to": f"s{i + 1}",
+            "rate": f"{3 - i} * ({m['opening']})",
+            "reverse": f"{i + 1} * ({m['closing']})",
+        }
+        for i in range(3)
+    ]
+    sections["channels"]["Na"] = {
+        "count": 100,
+        "states": ["s0", "s1", "s2", "s3"],
+        "conducting": ["s3"],
+        "transitions": steps,
+    }
+    sections["parameters"]["g_Na"] *= 0.6
+    return sections
+
+
+@pytest.mark.parametrize("mean_field", [False, True])
+@pytest.mark.parametrize("is_scheme", [False, True])
+def test_the_band_ends_where_sodiums_gain_is_the_conductance(mean_field, is_scheme):
+    model = cs.Model(**(as_a_scheme if is_scheme else dict)(waiting().to_dict()))
+    system = system_of(model, mean_field=mean_field)
+    start = dict(zip(system.variables, initial_law(system, model.parameters).mean[:, None], strict=True))
+    [[_, top]] = passive_band(system, "V", {**model.parameters, **start, "t": 1.0}, 0.0, 1e6)
+    v = np.arange(-65, -56, 0.001)
+    m, h, n = gates(v)[0]
+    sodium = 120 * m**3 * (0.6 if is_scheme else h)
+    truth = v[np.argmax(3 * sodium * np.gradient(np.log(m), v) * (50 - v) > sodium + 36 * n**4 + 0.3)]
+    assert truth - 0.2 < top <= truth + 0.01
+
+
+@quietly
+def test_the_interval_allows_for_noise_that_a_slow_membrane_remembers():
+    model = cs.Model(
+        time_unit="ms",
+        continuous={"V": {"initial": -70, "derivative": "(-70 - V) / 50 + A_fraction - 0.5 + 0.001 * (t > 400)"}},
+        channels={"A": {"count": 1000, "gates": {"n": {"opening": 5, "closing": 5}}}},
+        spikes={"threshold": 0, "rearm": -20},
+    )
+    result = cs.simulate(model, "sd(final(V))", precision="1.5%", **OPTIONS | {"t_end": 401})
+    assert rests(result)
+    assert_near(result.table["mean"][0], (0.25 / 1000 * 50 / 10.02) ** 0.5, result.table.std_error[0], power=0.04)

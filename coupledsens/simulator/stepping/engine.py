@@ -6,6 +6,7 @@ staggering is accurate to second order. No path's numbers depend on its lane or 
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import ClassVar, NamedTuple
 
@@ -39,8 +40,11 @@ _FEW_CHANNELS = 4  # unless no compartment has more kinds of channel than this
 
 
 class Rest(NamedTuple):
-    until: float
+    start: float
+    end: float
     voltages: Indices  # their rows
+    bands: Floats  # by path: the lowest and the highest that each may be
+    held: Floats  # the same in lanes
 
 
 class Stepped(Engine):
@@ -112,15 +116,16 @@ class Stepped(Engine):
             chances=rows(2 * most, self._precision),
         )
         watch = Watch(*map(rows, (variables, variables, len(tables.marks), averaged, averaged, 3)))
-        return seconds + _simulate(block, watch, refined_steps(problem), self._populations(), self._rest())
+        rest = Rest(*problem.long_steps, *self._passive, rows(2 * len(self._passive[0])))
+        return seconds + _simulate(block, watch, refined_steps(problem), self._populations(), rest)
 
-    def _rest(self) -> Rest:
-        problem, cable = self.problem, self.problem.system.cable
-        if cable and problem.rest:
-            return Rest(
-                problem.rest, self._tables.rows_of(cable.voltage, np.arange(len(cable.kind_of))).astype(np.uint32)
-            )
-        return Rest(problem.rest, self._tables.layout.visible[[problem.spike_variable]])
+    @functools.cached_property
+    def _passive(self) -> tuple[Indices, Floats]:
+        problem, tables = self.problem, self._tables
+        if not problem.rest:
+            return np.zeros(0, np.uint32), np.zeros((problem.paths, 0))
+        voltage = problem.system.variables[problem.spike_variable].partition("@")[0]
+        return tables.rows_of(voltage, np.arange(len(tables.kind_of))).astype(np.uint32), tables.passive_bands(voltage)
 
     def _populations(self) -> Floats:
         """For each of the problem's variables: the size of its channel population, or 1."""
@@ -144,6 +149,8 @@ def _simulate(block: Block, watch: Watch, steps: Ints, populations: Floats, rest
     for first in range(0, len(batch.state), block.lanes):
         block.first_row[0], status.work = first, 0
         _begin(block, watch)
+        for lane in range(block.lanes):
+            _fill_lane(rest.held, lane, rest.bands[_row_in(block, lane) % batch.paths])
         for epoch in range(len(steps)):
             if not _run_epoch(block, watch, epoch, steps[epoch], populations, rest):
                 return
@@ -227,7 +234,7 @@ def _run_epoch(block: Block, watch: Watch, epoch: int, steps: int, populations: 
         for compartment in range(len(block.layout.compartments) * (step < steps)):
             if not jump(block, compartment, h, step & 1 == 1):
                 return False
-        if not _check_limits(block, t, populations) or (t <= rest.until and not _rests(block, watch, rest)):
+        if not _check_limits(block, t, populations) or (rest.start <= t <= rest.end and not _rests(block, rest)):
             return False
     for i in range(len(watch.integrals)):
         for lane in range(paths_in(block)):
@@ -238,10 +245,10 @@ def _run_epoch(block: Block, watch: Watch, epoch: int, steps: int, populations: 
 
 
 @compiled
-def _rests(block: Block, watch: Watch, rest: Rest) -> bool:
-    """No voltage anywhere has come near a spike. The steps before the stimulus are watched whether long or not."""
+def _rests(block: Block, rest: Rest) -> bool:
     for i in range(len(rest.voltages)):
-        if any_lane((block.state[rest.voltages[i]] < watch.spike[REARM]) ^ True):
+        voltage = block.state[rest.voltages[i]]
+        if any_lane(((rest.held[2 * i] <= voltage) & (voltage <= rest.held[2 * i + 1])) ^ True):
             return fail(block.batch, Fault.LEFT_REST, 0, 0, block.time[0, 0], 0.0)
     return True
 

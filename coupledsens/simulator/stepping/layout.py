@@ -16,6 +16,7 @@ from ...model.expression import Expr
 from ...model.initial import initial_law
 from ..batch import Indices, Records
 from ..problem import Problem
+from .rest import passive_band
 from .scheme import Edge, Scheme
 
 _SMALL = 100  # channels in a population; with more, the skew of their moves is lost in their sum
@@ -136,6 +137,19 @@ class Tables:
     def rows_of(self, label: str, compartments: Ints) -> Ints:
         columns = np.array([scheme.system.variables.index(label) for scheme in self.schemes])
         return self._first_row[compartments] + columns[self.kind_of[compartments]]
+
+    def passive_bands(self, voltage: str) -> Floats:
+        """By path: the lowest and the highest voltage of each compartment, by turns."""
+        problem, bands = self._problem, np.zeros((self._problem.paths, len(self.kind_of), 2))
+        for path, (threshold, _) in enumerate(problem.spike_levels):
+            for index, system in enumerate(scheme.system for scheme in self.schemes):
+                own = np.flatnonzero(self.kind_of == index)
+                state = {
+                    label: self.layout.start[path, self._first_row[own] + i] for i, label in enumerate(system.variables)
+                }
+                start = self._values(path, own) | state | {"t": problem.middles[0]}
+                bands[path, own] = passive_band(system, voltage, start, threshold, problem.rest)
+        return bands.reshape(problem.paths, -1)
 
     def readers_of(self, label: str) -> Ints:
         """The compartments whose equations read the variable, and those at which outputs may."""
