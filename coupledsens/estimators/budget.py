@@ -9,6 +9,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+from ..model.evaluate import Floats
+
 SURE = 2.5  # standard errors: chance passes this about once in a hundred looks
 KEPT = 0.25  # of an error that is taken out of an estimate stays in its interval, as the leverage is not exact
 DEFAULT_ACCURACY = 5e-3  # of an estimate: without a precision, a time step's error below this is left alone
@@ -45,6 +47,15 @@ UNMEASURED = Error(math.nan, math.nan)
 def doubt_in(change: float, size: float) -> float:
     """A leverage holds while the change is small beside the values' `size`. One as large counts as of first order."""
     return change / 3 * min(change / size, 1.0) ** 3 if size > 0 else 0.0
+
+
+def has_collapsed(values: Floats, check: Floats) -> bool:
+    """Whether the check has lost what makes the values vary, such as rare spikes. Its change can then grow no more.
+
+    The rarer that is, the larger the kurtosis, and the more replicates it takes to be sure of the loss.
+    """
+    squares = (values - values.mean()) ** 2
+    return bool(10 * check.var() < squares.mean() and len(check) * squares.mean() ** 2 > 4 * squares.var())
 
 
 def leveraged(change: Error, size: float, growth: float) -> Error:

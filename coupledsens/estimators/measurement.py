@@ -16,7 +16,7 @@ from ..replicates.experiment import Experiment
 from ..replicates.job import Part
 from ..replicates.samples import Samples
 from ..simulator.batch import NO_CONTROLS, ControlWeights
-from .budget import UNMEASURED, Error, left_by_extrapolation, leveraged
+from .budget import UNMEASURED, Error, doubt_in, has_collapsed, left_by_extrapolation, leveraged
 from .goal import Ending, Goal
 from .readings import MAIN, MIDDLE, OTHER_TIME_STEP, SCALES, WIDE, WIDEST, Found, Reading, read
 from .smoothness import can_jump, misses_the_middle, spans_a_stair, unseen
@@ -230,7 +230,15 @@ class Measurement:
 
     def time_step_error(self, output: int) -> Error:
         check = self.design.time_check
-        return self._error(output, {MAIN: 1.0}, {OTHER_TIME_STEP: 1.0}, check.growths[output]) if check else UNMEASURED
+        if not check:
+            return UNMEASURED
+        error = self._error(output, {MAIN: 1.0}, {OTHER_TIME_STEP: 1.0}, check.growths[output])
+        if self._has(OTHER_TIME_STEP, output) and check.ratio > 1 and not self.experiment.deterministic:
+            main, other = (self.reading(run, output) for run in (MAIN, OTHER_TIME_STEP))
+            if main.group == other.group and has_collapsed(main.level, other.level):
+                change = self._sum(output, {OTHER_TIME_STEP: 1.0, MAIN: -1.0}).surely()
+                return error._replace(doubt=doubt_in(change, change))
+        return error
 
     def is_spoilt(self, output: int) -> bool:
         """Whether the step is so wide that the quotient says nothing of the derivative."""

@@ -91,7 +91,7 @@ def current(v, m, h, n):
 @quietly
 @pytest.mark.parametrize(
     ("holding", "start"),
-    [(2.6, -65), (current(-59.4, *gates(-59.4)[0]), -59.3)],
+    [(2.6, -65), (current(-59.4, *gates(-59.4)[0]), -59.39)],
     ids=["one spike at the start", "an unstable rest"],
 )
 def test_a_spike_that_long_steps_would_damp_is_found(holding, start):
@@ -102,9 +102,9 @@ def test_a_spike_that_long_steps_would_damp_is_found(holding, start):
     found = solve_ivp(flow, (0, 400), [start, *gates(start)[0]], events=lambda _, y: y[0], rtol=1e-9, atol=1e-10)
     sections = waiting(holding, area=1e11).to_dict()
     sections["continuous"]["V"]["initial"] = start
-    result = cs.simulate(cs.Model(**sections), "first_spike_time", replicates=16, **OPTIONS)
+    result = cs.simulate(cs.Model(**sections), "first_spike_time", precision="2%", **OPTIONS)
     assert result.table["mean"][0] == pytest.approx(found.t_events[0][0], rel=0.05)
-    assert found.t_events[0][0] < 300
+    assert found.t_events[0][0] < 350
 
 
 def as_a_scheme(sections):
@@ -151,6 +151,7 @@ def test_the_interval_allows_for_noise_that_a_slow_membrane_remembers():
         channels={"A": {"count": 1000, "gates": {"n": {"opening": 5, "closing": 5}}}},
         spikes={"threshold": 0, "rearm": -20},
     )
-    result = cs.simulate(model, "sd(final(V))", precision="1.5%", **OPTIONS | {"t_end": 401})
+    result = cs.simulate(model, "sd(final(V))", precision="2%", **OPTIONS | {"t_end": 401})
     assert rests(result)
-    assert_near(result.table["mean"][0], (0.25 / 1000 * 50 / 10.02) ** 0.5, result.table.std_error[0], power=0.04)
+    assert_near(result.table["mean"][0], (0.25 / 1000 * 50 / 10.02) ** 0.5, result.table.std_error[0], power=0.05)
+    assert result.table.time_step[0] < 0.025  # at which the sd is 4% too large

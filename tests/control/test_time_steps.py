@@ -177,3 +177,18 @@ def test_a_step_in_an_onset_spans_no_wave_of_the_rate():
     assert_estimates(
         cs.sensitivity(model, "final(g)", "s", t_end=40, precision="8%", seed=1), -0.9 * (1 + math.sin(12))
     )
+
+
+@quietly
+def test_a_check_whose_steps_suppress_rare_spikes_does_not_vouch_for_the_step():
+    """The squid's membrane just below its threshold, three times as fast. Most paths wait for the pulse."""
+    sections = cs.load_model("hodgkin-huxley").with_parameters(N_Na=3e6, N_K=9e5, I_app=9, C=1 / 3).to_dict()
+    flow = sections["continuous"]["V"]
+    flow |= {"initial": -59.95, "derivative": flow["derivative"].replace("I_app", "(I_app + 3 * (t > 2000))")}
+    for gate in (gate for channel in sections["channels"].values() for gate in channel["gates"].values()):
+        gate |= {label: f"3 * ({gate[label]})" for label in ("opening", "closing")}
+    model, options = cs.Model(**sections), {"method": "stepped", "t_end": 2010, "burn_in": 0, "record": 0}
+    ours = cs.simulate(model, "first_spike_time", precision="1.2%", seed=1, **options).table.iloc[0]
+    fine = cs.simulate(model, "first_spike_time", time_step=0.01, replicates=1000, seed=2, **options).table.iloc[0]
+    assert_near(ours["mean"], fine["mean"], np.hypot(ours.std_error, fine.std_error), power=0.04)
+    assert ours.time_step <= 0.0125
