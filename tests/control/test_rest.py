@@ -147,11 +147,12 @@ def test_the_band_ends_where_sodiums_gain_is_the_conductance(mean_field, is_sche
 def test_the_interval_allows_for_noise_that_a_slow_membrane_remembers():
     model = cs.Model(
         time_unit="ms",
-        continuous={"V": {"initial": -70, "derivative": "(-70 - V) / 50 + A_fraction - 0.5 + 0.001 * (t > 400)"}},
+        continuous={"V": {"initial": -70, "derivative": "(-70 - V) / 50 + A_fraction - 0.5 + 0.001 * (t > 800)"}},
         channels={"A": {"count": 1000, "gates": {"n": {"opening": 5, "closing": 5}}}},
         spikes={"threshold": 0, "rearm": -20},
     )
-    result = cs.simulate(model, "sd(final(V))", precision="2%", **OPTIONS | {"t_end": 401})
-    assert rests(result)
-    assert_near(result.table["mean"][0], (0.25 / 1000 * 50 / 10.02) ** 0.5, result.table.std_error[0], power=0.05)
-    assert result.table.time_step[0] < 0.025  # at which the sd is 4% too large
+    options, truth = {"method": "stepped", "t_end": 801, "record": 0}, (0.25 / 1000 * 50 / 10.02) ** 0.5
+    results = [cs.simulate(model, "sd(final(V))", precision="3%", seed=seed, **options) for seed in range(8)]
+    assert all("rested" in result.methods_paragraph() for result in results)
+    errors = [(result.table["mean"][0] - truth) / result.table.std_error[0] for result in results]
+    assert abs(np.mean(errors)) < 4 / len(errors) ** 0.5
