@@ -40,7 +40,7 @@ class Rung(NamedTuple):
     with_double: bool = False  # the bias is taken out by a run at twice the step, and not only by one at four times
     halvings: int = 0  # of the time step; -1 doubles it
     attempt: int = 0  # each move takes fresh streams, so that no run is chosen for its own luck
-    checks_closely: bool = False  # a given time step is set beside half of itself, as four times broke down
+    checks_closely: bool = False  # the time step is set beside half of itself, and not four times
 
 
 @dataclass(frozen=True)

@@ -129,10 +129,11 @@ def _choose(goal: Goal, search: Search) -> Search:
 
 
 def _wants_a_closer_check(question: Question, now: Trial) -> bool:
-    """A given time step's error is only reported. Half the step shows it best, if there is no noise and little cost."""
-    if question.time_steps is None or question.time_steps.is_ours:
+    """Half the step shows its error best: even a lost phase cannot hide there. Without noise it may cost little."""
+    if question.time_steps is None:
         return False
-    is_cheap = question.experiment.deterministic and now.count * now.work < TRIFLE
+    allowed = TRIFLE / 10 if question.time_steps.is_ours else TRIFLE  # ours may be checked again at each halving
+    is_cheap = question.experiment.deterministic and now.count * now.work < allowed
     return is_cheap or any(budget.needs_closer_check for budget in now.budgets)
 
 

@@ -29,6 +29,7 @@ from ..simulator.stepping.lifetimes import STILL, Lifetimes, Rate, excess_noise
 from .scout import Scout
 
 STEPS_IN_A_LIFE = 4  # of a molecule. Its noise is then within 2%
+STEPS_FOR_TAILS, MANY_LIVES = 64, 100  # over so many lives a count's extremes lie far out, where a step's law is rough
 STEPS_IN_A_GATE = 8  # of the fastest gate's lifetime, which sets how fast a spike rises; of a synapse's; or in a radian
 CELL_STEP = 2.5e-5  # seconds. NEURON's usual step follows a spike, however fast the gates that are its slaves
 BOLDNESS = 2.0  # with a precision, a start that is too long costs only a first round
@@ -54,6 +55,7 @@ class TimeSteps:
     may_double: bool = False  # if its error proves small
     rest: float = 0.0  # until when the cell waits for its stimulus, with longer steps
     resting_step: float = 0.0  # as in `Numerics`
+    watched: float = 0.0  # for how long the levels of a count that rises and falls are followed
 
     @property
     def longest(self) -> float:
@@ -81,6 +83,8 @@ class TimeSteps:
         for own in self.lifetimes:
             if own.counts.value * step > 1:
                 return f"{own.counts.of} lives for {1 / own.counts.value:.2g}, less than the time step, {step:g}"
+            if _misses_tails(own.counts, step, self.watched):
+                return f"the rare extremes of a count need {STEPS_FOR_TAILS} time steps in the life of {own.counts.of}"
             if own.of_channels(step, step).mean > UNRESOLVED:
                 return f"a channel passes through its states too fast for the time step, {step:g}"
         return ""
@@ -98,19 +102,19 @@ def time_steps(
     if not experiment.method.side_by_side:
         first = given or stored or min(stable_time_step(experiment, point) for point in few)
         return TimeSteps(first, not given, "", orders)
-    boldness = BOLDNESS**is_bold
+    boldness, watched = BOLDNESS**is_bold, experiment.numerics.t_end * (0.5 in orders)
     scout = Scout(runner, experiment, points, boldness)
     if given:
-        return TimeSteps(given, False, "", orders, *scout.ahead_of(given))
+        return TimeSteps(given, False, "", orders, *scout.ahead_of(given), watched=watched)
     longest = min(_resolving_inputs(experiment, point, scout.longest) for point in few)
-    step, reason = _first_step(experiment, scout, scout.at_start().lifetimes, longest, boldness)
+    step, reason = _first_step(experiment, scout, scout.at_start().lifetimes, longest, boldness, watched)
     for _ in range(MOST_SCOUTS):
         expected, sighting = step, scout.ahead_of(step)
-        step, reason = _first_step(experiment, scout, sighting.lifetimes, longest, boldness)
+        step, reason = _first_step(experiment, scout, sighting.lifetimes, longest, boldness, watched)
         if step > expected / 2:  # so the states that it saw were those of a sensible path
             break
-    may_double = 2 * step <= longest and not _too_long_for(sighting.lifetimes, 2 * step)
-    found = TimeSteps(step, True, reason, orders, *sighting, may_double, scout.rest(step), step / boldness)
+    may_double = 2 * step <= longest and not _too_long_for(sighting.lifetimes, 2 * step, watched)
+    found = TimeSteps(step, True, reason, orders, *sighting, may_double, scout.rest(step), step / boldness, watched)
     keeps_stored = stored and stored != step and not found.unresolved(stored)
     return (
         replace(found, first=stored, reason="as in the checkpoint", may_double=False, rest=0.0)
@@ -141,7 +145,12 @@ def _round_steps(longest: float) -> Iterator[float]:
 
 
 def _first_step(
-    experiment: Experiment, scout: Scout, lifetimes: Sequence[Lifetimes], longest: float, boldness: float
+    experiment: Experiment,
+    scout: Scout,
+    lifetimes: Sequence[Lifetimes],
+    longest: float,
+    boldness: float,
+    watched: float,
 ) -> tuple[float, str]:
     """The longest round step that follows the flow, and that resolves the counts' lifetimes if that is affordable."""
     flows = {rate.of: rate for rate in sorted(rate for own in lifetimes for rate in own.flows.values())}
@@ -155,15 +164,19 @@ def _first_step(
     usual, reason = min([(longest, ""), *((boldness * step, why) for step, why in bounds)])
     usual = next(_round_steps(usual))
     for step in itertools.takewhile(lambda step: step >= min(least, usual / MOST_SHORTENING), _round_steps(usual)):
-        if not (fault := _too_long_for(lifetimes, step)):
+        if not (fault := _too_long_for(lifetimes, step, watched)):
             return step, reason
         reason = fault
     return usual, "though some lifetimes are shorter than any affordable step"
 
 
-def _too_long_for(lifetimes: Sequence[Lifetimes], step: float) -> str:
+def _misses_tails(counts: Rate, step: float, watched: float) -> bool:
+    return counts.value * watched > MANY_LIVES and STEPS_FOR_TAILS * counts.value * step > 1 + 1e-9
+
+
+def _too_long_for(lifetimes: Sequence[Lifetimes], step: float, watched: float) -> str:
     counts = max(own.counts for own in lifetimes)
-    if STEPS_IN_A_LIFE * counts.value * step > 1 + 1e-9:
+    if STEPS_IN_A_LIFE * counts.value * step > 1 + 1e-9 or _misses_tails(counts, step, watched):
         return _from(counts)
     errors = (own.of_channels(step, step) for own in lifetimes)
     is_wrong = any(mean > WRONG_MEAN or noise > WRONG_NOISE for mean, noise in errors)

@@ -88,6 +88,8 @@ class Model:
         """
         present = self._document.get("channels", {})
         for label in channels:
+            if not isinstance(label, str):
+                raise InputError(f"give each channel's name as an argument of its own, not as {label!r}")
             if label not in present:
                 raise unknown("channel", label, present)
         switched = {label: entry | {"stochastic": label in channels} for label, entry in present.items()}

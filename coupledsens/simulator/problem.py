@@ -170,6 +170,11 @@ class Problem:
         return (waiting.settling * step, self.rest - waiting.forgetting * step) if self.rest else (0.0, 0.0)
 
     @property
+    def longest_step(self) -> float:
+        """At rest, of any run that gives an estimate: a bold first step may yet be doubled."""
+        return 4 * self._waiting.factor * self.numerics.resting_step
+
+    @property
     def stretch(self) -> Floats:
         """By epoch, how many times as long its steps are."""
         start, end = self.long_steps

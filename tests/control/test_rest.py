@@ -3,19 +3,20 @@
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 
 import coupledsens as cs
 from coupledsens.model.description import system_of
 from coupledsens.model.initial import initial_law
 from coupledsens.simulator.stepping.rest import passive_band
-from tests.helpers import assert_near, quietly
+from tests.helpers import assert_near, flow, quietly
 
 
 def waiting(holding=0.0, area=10_000):
     """The squid's membrane, with a step of current at 400 ms."""
     sections = cs.load_model("hodgkin-huxley").with_parameters(N_Na=60 * area, N_K=18 * area).to_dict()
-    flow = sections["continuous"]["V"]
-    flow["derivative"] = flow["derivative"].replace("I_app", f"({holding} + I_app * (t > onset))")
+    voltage = sections["continuous"]["V"]
+    voltage["derivative"] = voltage["derivative"].replace("I_app", f"({holding} + I_app * (t > onset))")
     sections["parameters"]["onset"] = 400
     return cs.Model(**sections)
 
@@ -95,11 +96,11 @@ def current(v, m, h, n):
     ids=["one spike at the start", "an unstable rest"],
 )
 def test_a_spike_that_long_steps_would_damp_is_found(holding, start):
-    def flow(_, state):
+    def slopes(_, state):
         steady, decay = gates(state[0])
         return [holding - current(*state), *decay * (steady - state[1:])]
 
-    found = solve_ivp(flow, (0, 400), [start, *gates(start)[0]], events=lambda _, y: y[0], rtol=1e-9, atol=1e-10)
+    found = solve_ivp(slopes, (0, 400), [start, *gates(start)[0]], events=lambda _, y: y[0], rtol=1e-9, atol=1e-10)
     sections = waiting(holding, area=1e11).to_dict()
     sections["continuous"]["V"]["initial"] = start
     result = cs.simulate(cs.Model(**sections), "first_spike_time", precision="2%", **OPTIONS)
@@ -135,7 +136,7 @@ def test_the_band_ends_where_sodiums_gain_is_the_conductance(mean_field, is_sche
     model = cs.Model(**(as_a_scheme if is_scheme else dict)(waiting().to_dict()))
     system = system_of(model, mean_field=mean_field)
     start = dict(zip(system.variables, initial_law(system, model.parameters).mean[:, None], strict=True))
-    [[_, top]] = passive_band(system, "V", {**model.parameters, **start, "t": 1.0}, 0.0, 1e6)
+    [[_, top]] = passive_band(system, "V", {**model.parameters, **start, "t": 1.0}, 0.0, 1e6, 1e-3)
     v = np.arange(-65, -56, 0.001)
     m, h, n = gates(v)[0]
     sodium = 120 * m**3 * (0.6 if is_scheme else h)
@@ -156,3 +157,45 @@ def test_the_interval_allows_for_noise_that_a_slow_membrane_remembers():
     assert all("rested" in result.methods_paragraph() for result in results)
     errors = [(result.table["mean"][0] - truth) / result.table.std_error[0] for result in results]
     assert abs(np.mean(errors)) < 4 / len(errors) ** 0.5
+
+
+def quiet_cell(slope, steady_state="0.5", **sections):
+    """It has no noise but that of `sections`, and a small pulse at 1,000 ms."""
+    voltage = {"V": {"initial": -64.99, "derivative": f"{slope} + 0.01 * (t > 1000)"}}
+    gate = {"steady_state": steady_state, "time_constant": 1}
+    channels = {"K": {"count": 1000, "stochastic": False, "gates": {"z": gate}}}
+    continuous = voltage | sections.pop("continuous", {})
+    return cs.Model(time_unit="ms", continuous=continuous, channels=channels, **sections)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        quiet_cell("-(V + 65) - 7 * (2 * K_z - 1)", "0.5 * (1 + tanh(c))", continuous={"c": flow(0, "V + 65 - c")}),
+        quiet_cell("-4 * (V + 65) - 30 * (2 * K_z - 1)", "0.5 * (1 + tanh(V + 65))"),
+    ],
+    ids=["through calcium", "strong and fast"],
+)
+def test_long_steps_invent_no_oscillation_in_a_stable_loop(model):
+    """It has decayed by the time of the pulse, which the loop's gain of 7 or more holds to about 0.005 mV."""
+    result = cs.simulate(model, "maximum(abs(V + 65))", method="stepped", burn_in=1000, t_end=1030)
+    assert 0.001 < result.table["mean"][0] < 0.006
+
+
+def test_an_oscillator_under_a_quiet_voltage_keeps_its_radius():
+    growth = "0.1 * (0.1 - x^2 - y^2)"
+    circle = {"x": flow(0.001, f"{growth} * x - 5 * y"), "y": flow(0, f"{growth} * y + 5 * x")}
+    model = quiet_cell("-0.1 * (V + 65)", continuous=circle)
+    result = cs.simulate(model, "maximum(x)", method="stepped", burn_in=1000, t_end=1080)
+    assert result.table["mean"][0] == pytest.approx(0.1**0.5, rel=0.005)
+
+
+def test_a_switch_of_reactions_flips_while_the_cell_waits():
+    births = "4 + 60 * X^4 / (X^4 + 26^4)"
+    reactions = [{"equation": "-> X", "propensity": births}, {"equation": "X ->", "propensity": "X"}]
+    model = quiet_cell("-0.1 * (V + 65) + 0.001 * X", species={"X": 4}, reactions=reactions)
+    x = np.arange(160.0)
+    up = (4 + 60 * x**4 / (x**4 + 26**4)) * (x < 159)
+    truth = expm(1005 * (np.diag(up[:-1], 1) + np.diag(x[1:], -1) - np.diag(up + x)))[4, 26:].sum()
+    row = cs.simulate(model, "probability(final(X) > 25)", method="stepped", t_end=1005, replicates=1500, seed=1).table
+    assert_near(row["mean"][0], truth, row.std_error[0], power=0.15)

@@ -1,10 +1,12 @@
 """Time steps that we choose give right numbers or a flag: on the faults of release 0.2.0, and on generated models."""
 
+import functools
 import math
 from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import coupledsens as cs
@@ -192,3 +194,23 @@ def test_a_check_whose_steps_suppress_rare_spikes_does_not_vouch_for_the_step():
     fine = cs.simulate(model, "first_spike_time", time_step=0.01, replicates=1000, seed=2, **options).table.iloc[0]
     assert_near(ours["mean"], fine["mean"], np.hypot(ours.std_error, fine.std_error), power=0.04)
     assert ours.time_step <= 0.0125
+
+
+@quietly
+def test_a_count_reaches_its_far_tail():
+    model, x = network(("-> X", "10"), ("X ->", "X"), species={"X": 0}), np.arange(26.0)
+    truth = 1 - expm(1000 * (np.diag(np.full(25, 10.0), 1) + np.diag(x[1:], -1) - np.diag(10 + x)))[0].sum()
+    ask = functools.partial(cs.simulate, model, "probability(first_time(X >= 26) < 1000)", method="stepped", t_end=1000)
+    row = ask(replicates=600, seed=1).table.iloc[0]
+    assert_near(row["mean"], truth, row.std_error, power=0.25)
+    assert "time step" in ask(time_step=0.05, replicates=16, seed=1).table["flags"][0]
+
+
+def test_the_interval_of_an_oscillation_allows_for_its_phase():
+    def slopes(_, state):
+        return [-0.5 * state[0] - 4.15 * np.tanh(state[2]), 0.5 * (state[0] - state[1]), 0.5 * (state[1] - state[2])]
+
+    loop = {"u": flow(0.01, "-0.5 * u - 4.15 * tanh(z)"), "c": flow(0, "0.5 * (u - c)"), "z": flow(0, "0.5 * (c - z)")}
+    truth = solve_ivp(slopes, (0, 1005), [0.01, 0, 0], "DOP853", rtol=1e-10, atol=1e-12).y[0, -1]
+    row = cs.simulate(cs.Model(continuous=loop), "final(u)", method="stepped", t_end=1005).table.iloc[0]
+    assert abs(row["mean"] - truth) < 2 * row.std_error < 0.1

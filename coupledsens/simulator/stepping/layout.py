@@ -148,7 +148,7 @@ class Tables:
                     label: self.layout.start[path, self._first_row[own] + i] for i, label in enumerate(system.variables)
                 }
                 start = self._values(path, own) | state | {"t": problem.middles[0]}
-                bands[path, own] = passive_band(system, voltage, start, threshold, problem.rest)
+                bands[path, own] = passive_band(system, voltage, start, threshold, problem.rest, problem.longest_step)
         return bands.reshape(problem.paths, -1)
 
     def readers_of(self, label: str) -> Ints:

@@ -1,16 +1,17 @@
 """The voltages between which a compartment is passive, so that a cell which stays there may take long steps.
 
 A variable x that follows the voltage feeds back on it with the gain (dV'/dx) (dx/dV), or with less at high frequencies.
-While the positive gains add up to less than the decay rate -dV'/dV, the membrane damps every frequency, and no joining
-of such compartments can oscillate or fire. So a path must leave the band before a long step can hide a spike.
+While the gains that can amplify add up to less than the decay rate -dV'/dV, the membrane damps every frequency, and no
+joining of such compartments can oscillate or fire. So a path must leave the band before a long step can hide a spike.
 """
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator, Mapping
+import graphlib
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from ...model.calculus import derivative_along
 from ...model.channels import Channel
 from ...model.evaluate import Floats, evaluate, tabulate
 from ...model.expression import ONE, Expr, substitute
-from ...model.system import System
+from ...model.system import System, own_reactions
 
 _REACH = np.linspace(-1, 1, 25)[:, None]
 _OFFSETS = 0.5 * _REACH * abs(_REACH)  # from the start, as shares of the way to the threshold; finest near the start
@@ -28,21 +29,41 @@ _NUDGE = 1e-4  # of that way
 Values = Mapping[str, Any]
 
 
-def passive_band(system: System, voltage: str, start: Values, threshold: float, duration: float) -> Floats:
+class _Follower(NamedTuple):
+    """A variable, with its slope and that slope's gradient in itself; or else a Markov scheme."""
+
+    label: str
+    law: tuple[Expr, Expr] | Channel
+    is_direct: bool  # it follows the voltage alone
+
+
+def passive_band(system: System, voltage: str, start: Values, threshold: float, duration: float, step: float) -> Floats:
     """The lowest and highest voltage, by compartment. `start` holds their parameters, and an array for each variable.
 
     The band surrounds the starting voltage, and is NaN if the membrane is not passive there. The other variables go
     where each voltage would bring them within the duration.
     """
-    slope, shares, _ = _with_gates(system, voltage)
+    slope, shares, followers = _membrane(system, voltage)
+    if followers is None:
+        return np.full((len(start[voltage]), 2), np.nan)
     start = {**start, AXIAL: 0.0} | dict(zip(shares, evaluate(shares.values(), start), strict=True))
     way = threshold - start[voltage]
     grid, nudge = start[voltage] + _OFFSETS * way, _NUDGE * way
+    here, above = start | {voltage: grid}, start | {voltage: grid + nudge}
     with np.errstate(all="ignore"):
-        here, above = (list(_followers(system, voltage, start | {voltage: v}, duration)) for v in (grid, grid + nudge))
-        held = start | {voltage: grid} | {label: value for part in here for label, value in part.items()}
-        level, *moved = (evaluate([slope], held | own)[0] for own in ({}, {voltage: grid + nudge}, *above))
-        excess = moved[0] - level + sum(np.maximum(own - level, 0.0) for own in moved[1:])
+        moves = []
+        for follower in followers:
+            here |= _followed(follower, here, voltage, duration)[0]
+            moves.append(_followed(follower, above, voltage, duration))
+            above |= moves[-1][0]
+        level = evaluate([slope], here)[0]
+        excess = (evaluate([slope], here | {voltage: grid + nudge})[0] - level) / nudge
+        own_part = np.tanh(-0.5 * step * excess)
+        for follower, (moved, decay) in zip(followers, moves, strict=True):
+            gain = (evaluate([slope], here | moved)[0] - level) / nudge
+            # A delay turns a restoring gain round: another stage, or steps in which both sides overshoot by turns.
+            turned = own_part * np.tanh(0.5 * step * decay) if follower.is_direct else 1.0
+            excess = excess + np.where(decay < 0, np.nan, np.maximum(gain, -turned * gain))
         excess, middle = np.where(way > 0, excess, np.nan), len(grid) // 2
         return np.column_stack([_first_zero(grid[middle::side], excess[middle::side]) for side in (-1, 1)])
 
@@ -56,10 +77,11 @@ def _first_zero(grid: Floats, excess: Floats) -> Floats:
 
 
 @functools.lru_cache(maxsize=64)
-def _with_gates(system: System, voltage: str) -> tuple[Expr, dict[str, Expr], dict[str, tuple[Expr, Expr]]]:
-    """The voltage's slope in terms of gates, the open share of each, and each other variable's slope and its gradient.
+def _membrane(system: System, voltage: str) -> tuple[Expr, dict[str, Expr], list[_Follower] | None]:
+    """The voltage's slope in terms of gates, the open share of each, and all else in the order in which it follows.
 
-    A channel's gates count apart, since slow inactivation would hide the gain of fast activation.
+    A channel's gates count apart, since slow inactivation would hide the gain of fast activation. There is no order if
+    the cell has reactions, or a loop that avoids the voltage: those can switch or oscillate while the voltage is still.
     """
     flows, shares, states = dict(system.derivatives), dict[str, Expr](), dict[str, Expr]()
     for channel in system.channels:
@@ -67,18 +89,35 @@ def _with_gates(system: System, voltage: str) -> tuple[Expr, dict[str, Expr], di
             shares |= {gate: channel.definitions()[gate] for gate in channel.gates}
             states |= replace(channel, stochastic=False).definitions()
             flows |= channel.derivatives()
-    in_schemes = {state for channel in system.channels if not channel.gates for state in channel.states}
-    flows = {label: substitute(flow, states) for label, flow in flows.items() if label not in in_schemes}
+    change = functools.partial(substitute, replacements=states)
+    schemes = {channel.name: channel.mapped(change) for channel in system.channels if not channel.gates}
+    owners = {state: label for label, channel in schemes.items() for state in channel.states}
+    flows = {label: change(flow) for label, flow in flows.items() if label not in owners}
     slope = flows.pop(voltage)
-    return slope, shares, {label: (flow, derivative_along(flow, {label: ONE})) for label, flow in flows.items()}
+    owners |= {label: label for label in flows}
+    reads = {label: flow.names - {label} for label, flow in flows.items()}
+    reads |= {label: _read_by(channel) for label, channel in schemes.items()}
+    causes = {label: {owners[name] for name in names if name in owners} for label, names in reads.items()}
+    if own_reactions(system) or any(_read_by(channel) & {*channel.variables} for channel in system.channels):
+        return slope, shares, None
+    try:
+        order = list(graphlib.TopologicalSorter(causes).static_order())
+    except graphlib.CycleError:
+        return slope, shares, None
+    laws = {label: (flow, derivative_along(flow, {label: ONE})) for label, flow in flows.items()} | schemes
+    return slope, shares, [_Follower(label, laws[label], not causes[label]) for label in order]
 
 
-def _followers(system: System, voltage: str, values: Values, duration: float) -> Iterator[dict[str, Floats]]:
-    """Each variable, or Markov scheme, after one implicit step over the duration with all else held."""
-    for label, formulas in _with_gates(system, voltage)[2].items():
-        flow, gradient = evaluate(formulas, values)
-        yield {label: values[label] + duration * flow / (1 + duration * abs(gradient))}
-    yield from (_relaxed(channel, values, voltage, duration) for channel in system.channels if not channel.gates)
+def _read_by(channel: Channel) -> frozenset[str]:
+    return frozenset(label for step in channel.transitions for label in step.rate.names)
+
+
+def _followed(follower: _Follower, values: Values, voltage: str, duration: float) -> tuple[dict[str, Floats], Any]:
+    """Where one implicit step over the duration takes it, and its decay rate. A scheme counts as instant."""
+    if isinstance(follower.law, Channel):
+        return _relaxed(follower.law, values, voltage, duration), np.inf
+    flow, gradient = evaluate(follower.law, values)
+    return {follower.label: values[follower.label] + duration * flow / (1 - duration * gradient)}, -gradient
 
 
 def _relaxed(channel: Channel, values: Values, voltage: str, duration: float) -> dict[str, Floats]:
