@@ -27,6 +27,7 @@ LEAST_GROWTH = 1.04  # so that a run nears its target in few rounds
 APPROACH = 0.8  # of the forecast replicates, from afar: a round that overshoots is paid for in full
 SPARE = 1.02  # times those, from near, so that this round is likely to be the last
 USUAL_TIME_ERROR = 5e-3  # of an estimate, at the first time step; published cells show 0.1% to 1%
+HIDDEN_BENDS = 32.0  # times (step / scale)^4: what firing rates keep of a wide step's bias, unseen by its checks
 MOST_WHILE_BLANK = 10_000  # replicates, of a number that has been 0 in all so far
 FIRST_LOOK = 32  # replicates, at which a run of a given size first checks its time step
 LOOK_AGAIN = 16  # times those so far: when it does so again
@@ -236,11 +237,13 @@ def _expected_error(budget: Budget, now: Trial, rung: Rung, accuracy: int) -> fl
     """What another rung would keep of the bias."""
     size, factor = max(abs(budget.estimate), budget.total), 2.0 ** (accuracy * (rung.width - now.rung.width))
     bias, leverage = _within(budget.usual_bias, budget.bias, now.sureness), 4**accuracy - 1
+    reach = 4 * factor * budget.usual_bias / size if accuracy == 2 and factor > 1 and size else 0.0  # (step / scale)^2
+    hidden = HIDDEN_BENDS * reach**2 * size
     if not rung.with_double:
-        return KEPT * factor * bias + doubt_in(leverage * factor * bias, size)
+        return max(KEPT * factor * bias + doubt_in(leverage * factor * bias, size), hidden)
     left = left_by_extrapolation(bias, size)
     left = factor**2 * (_within(left, budget.step, now.sureness) if now.rung.with_double else left)
-    return left + doubt_in(leverage * left, size)
+    return max(left + doubt_in(leverage * left, size), hidden)
 
 
 def _variance_ratio(now: Trial, rung: Rung, accuracy: int) -> Floats:

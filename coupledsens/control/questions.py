@@ -34,7 +34,7 @@ FEWEST_IN_CHECK = 8
 FEWEST_WITH_CONTROLS = 32  # in a check; with fewer, they cannot be fitted
 CHECK_WEIGHT = 1.5  # a check's noise enters twice, with the main run's
 IN_MIDDLE = 32  # replicates at the model's own parameters
-WIDEST_SHARE = 0.35  # of a parameter's scale; four times this step stays on one side of 0
+WIDEST_SHARE = 0.35  # of a parameter's scale
 MOST_WIDENINGS = 20  # of a step whose scale is a guess
 
 
