@@ -63,10 +63,10 @@ def test_an_error_that_chance_explains_moves_nothing():
 
 
 def test_a_step_widens_for_less_variance_but_never_to_one_that_was_spoilt():
-    narrow = trial(usual_bias=1e-4, bias=Error(0.0, 0.01), step=Error(0.0, 0.002), variance_power=2)
+    narrow = trial(usual_bias=2e-5, bias=Error(0.0, 0.01), step=Error(0.0, 0.002), variance_power=2)
     assert chosen(narrow).rung.width == 3
     straight = trial(usual_bias=1e-4, bias=Error(0.0, 1e-7), step=Error(0.0, 1e-7), variance_power=2)
-    assert chosen(straight, target=0.003).rung.width == 2  # at 16% of the scale, a bend of 0.4% could hide
+    assert chosen(straight, target=0.003).rung.width == 2  # at 16% of the scale, a bend of 0.8% could hide
     assert chosen(trial(rung=Rung(width=2), is_spoilt=True), narrow).rung.width == 1
     assert chosen(trial(total=1e-4, is_spoilt=True)).rung.width == -1
 
