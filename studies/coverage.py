@@ -215,7 +215,8 @@ SECTIONS = {
     ),
     "Time courses, spike shapes and distributions": (
         "By exact paths. A band counts as a miss if it misses at any time. Bands are a little too wide, as they make\n"
-        "no use of how alike neighbouring times are.",
+        "no use of how alike neighbouring times are. A log-uniform range gives a long tail: with few replicates its\n"
+        "indices tend to be too small, and the warning `heavy tail` says so.",
         table,
         courses_shapes_and_laws,
     ),
