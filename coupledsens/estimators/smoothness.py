@@ -21,6 +21,7 @@ from .statistics import interval
 from .stencils import Stencil
 
 FEW_DIFFERENCES = 10  # replicates; with fewer, their scatter is no guide to the next
+_FEW_WITH_CONTROLS = 30  # control variates are fitted to the same few, and can match them by chance
 _UNSEEN_JUMPS = 1.5  # as a standard error, so that a 95% interval has room for three
 _MOST_SPIKES_IN_STAIRS = 30  # with more, one interval hardly moves a path's statistics
 _BLURRED = 0.3  # from this variance of the spike count on, the noise has smoothed the stairs away
@@ -77,7 +78,8 @@ def unseen(functional: Functional, stencil: Stencil, coupler: Coupler, samples: 
         jump = jump or abs(float(reading.plain.mean()))
     elif reads_spike_count(functional, coupler) and np.ptp(samples["spikes"]) > 0:
         count = min(count, int(np.count_nonzero(np.ptp(samples["spikes"], axis=1))))
-    return _UNSEEN_JUMPS * jump * abs(stencil.weights).max() / len(reading.plain) if count < FEW_DIFFERENCES else 0.0
+    few = _FEW_WITH_CONTROLS if samples["controls"].size else FEW_DIFFERENCES
+    return _UNSEEN_JUMPS * jump * abs(stencil.weights).max() / len(reading.plain) if count < few else 0.0
 
 
 def spans_a_stair(functional: Functional, samples: Samples) -> bool:

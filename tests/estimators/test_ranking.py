@@ -37,7 +37,7 @@ def test_a_ranking_has_the_closed_form_elasticities():
     for parameter, truth in truths.items():
         row = table.loc[parameter]
         assert_near(row.elasticity, truth, (row.elasticity_high - row.elasticity) / 1.96)
-        assert row.elasticity_high - row.elasticity < 0.025
+        assert row.effect_high - row.effect <= 0.02 * table.effect.abs().max()  # which is what the precision asks
 
 
 @quietly
